@@ -1,0 +1,44 @@
+"""The fleet protocol: the share of inserted faults caught at one other alert per meter and month."""
+
+import numpy as np
+
+from datasets import CAMPUS_ZONE, DATA, campus, detect
+from sensieve.config import Config, ContextSection, Settings
+from sensieve.evaluation.fleet import FleetScores
+from sensieve.formats.sensor_table import read_sensor_table
+
+KINDS = ("spike", "sag", "left_on", "offset")
+
+
+def measure(readings, faults, detector, *, context=True, table=None):
+    settings = Settings(timezone=CAMPUS_ZONE, context=ContextSection(enabled=context))
+    rows, sensor, _ = detect(readings, Config(settings, table, detector))
+    return FleetScores(sensor, rows["time"], rows["score"], faults)
+
+
+def main():
+    table = read_sensor_table(DATA / "buildings" / "sensors.csv")
+    runs = {
+        "`gaussian`, `--no-context`": {"detector": "gaussian", "context": False},
+        "`gaussian`": {"detector": "gaussian"},
+        "`gaussian`, `--sensors`": {"detector": "gaussian", "table": table},
+    }
+    print(f"| campus | run | caught | {' | '.join(KINDS)} | at score 1: caught | other alerts |")
+    print("| --- " * (5 + len(KINDS)) + "|")
+    for name in "campus_a", "campus_b":
+        readings, faults = campus(name)
+        kinds = np.array([fault.kind for fault in faults])
+        for label, options in runs.items():
+            scores = measure(readings, faults, **options)
+            caught, shipped = scores.at_rate().caught, scores.at(1.0)
+            figures = [caught[kinds == kind].mean() for kind in KINDS] + [
+                shipped.caught.mean(),
+                shipped.other_alerts,
+            ]
+            print(
+                f"| {name} | {label} | **{caught.mean():.3f}** | {' | '.join(f'{x:.2f}' for x in figures)} |"
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,5 @@
+import sys
+
+from sensieve.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""From verdicts on single readings to alerts."""

@@ -1,0 +1,1 @@
+"""The content stage: every reading against its own sensor's past."""

@@ -1,0 +1,150 @@
+"""The sensors of one partition: their state rows, and the rule, zone and fleet of each."""
+
+import hashlib
+import sys
+from collections.abc import Hashable, Mapping
+from typing import Generic, TypeVar
+from zoneinfo import ZoneInfo
+
+import msgspec
+import numpy as np
+from msgspec import Struct, msgpack
+
+from sensieve import detectors
+from sensieve.compiled import Array
+from sensieve.config import Attributes, Config, fleet_of
+from sensieve.content import intake, signature
+from sensieve.records import Batch
+from sensieve.state import Changes, Fields, Packed, SensorTable, Table, Texts, gather, pack, unpack
+
+SENSOR = np.dtype(intake.FIELDS + signature.FIELDS)
+
+Item = TypeVar("Item", bound=Hashable)
+
+
+class _Codes(Generic[Item]):
+    """Numbers for things that many sensors share, so that a row can name them."""
+
+    def __init__(self) -> None:
+        self.items: list[Item] = []
+        self._codes: dict[Item, int] = {}
+
+    def code(self, item: Item) -> int:
+        if item not in self._codes:
+            self._codes[item] = len(self.items)
+            self.items.append(item)
+        return self._codes[item]
+
+
+class _Portable(Struct):
+    """One sensor's state, free of any partition."""
+
+    sensor: Packed
+    detector: Packed
+    reported: str
+    fleet: str
+
+
+class Sensors:
+    def __init__(self, config: Config, fields: Fields) -> None:
+        self._config = config
+        self._rule_detectors = [detectors.NAMES.index(rule.detector) for rule in config.rules]
+        self.table = SensorTable("sensor", SENSOR, fields)
+        self.states = [Table(f"detector.{kind.name}", kind.state, fields) for kind in detectors.REGISTRY]
+        self.zones = _Codes[ZoneInfo]()
+        self.fleets = _Codes[str]()
+        self._moving: set[int] = set()  # rows whose fleet is no longer the one that last heard from them
+        self._reported = Texts("sensor.reported", fields)  # the text in the first reading's context, as JSON
+        self._fleet = Texts("sensor.fleet", fields)
+        for row in self.table.row_of.values():
+            self._configure(row)
+
+    def rows_for(self, batch: Batch) -> Array:
+        """The row of each reading's sensor; new sensors are added."""
+        rows = self.table.find(batch.ids)[batch.sensor]
+        if not len(unknown := np.flatnonzero(rows < 0)):
+            return rows
+        firsts: dict[str, int] = {}
+        for index in np.sort(unknown[np.unique(batch.sensor[unknown], return_index=True)[1]]).tolist():
+            firsts.setdefault(batch.ids[batch.sensor[index]], index)
+        for row, (sensor_id, index) in zip(
+            self.table.add(list(firsts)).tolist(), firsts.items(), strict=True
+        ):
+            digest = hashlib.blake2b(sensor_id.encode(), digest_size=8).digest()
+            self.table.rows["id_hash"][row] = int.from_bytes(digest)
+            self.table.rows["slot"][row] = -1
+            text = {
+                key: value for key, value in (batch.context_at(index) or {}).items() if isinstance(value, str)
+            }
+            self._reported[row] = _json(text) if text else ""
+            self._configure(row)
+        return self.table.find(batch.ids)[batch.sensor]
+
+    def attributes(self, row: int) -> str:
+        return _json(self._attributes(row))
+
+    def move(self, rows: Array) -> tuple[Array, Array]:
+        """Enter moving sensors in their new fleets. Return each one's first index in `rows`, and its old fleet."""
+        indices, old_fleets = [], []
+        for index, row in enumerate(rows.tolist() if self._moving else ()):
+            if row in self._moving:
+                self._moving.remove(row)
+                indices.append(index)
+                old_fleets.append(self.fleets.code(self._fleet[row]))
+                self._fleet[row] = self.fleets.items[self.table.rows["fleet"][row]]
+                self.table.rows["signed_count"][row] = 0
+        return np.array(indices, np.intp), np.array(old_fleets, np.int32)
+
+    def warming_up(self) -> int:
+        return len(self.table) - int(np.count_nonzero(self.table.rows["warm"]))
+
+    def export(self) -> dict[str, bytes]:
+        """Each sensor's state on its own, for whichever partition it turns up in."""
+        exported = {}
+        for sensor_id, row in self.table.row_of.items():
+            sensor = self.table.rows[row : row + 1]
+            state = self.states[sensor["detector"][0]].rows[sensor["slot"]]
+            portable = _Portable(pack(sensor), pack(state), self._reported[row], self._fleet[row])
+            exported[sensor_id] = msgpack.encode(portable)
+        return exported
+
+    def adopt(self, exported: Mapping[str, bytes]) -> None:
+        """Add sensors from `export`. They must be new here."""
+        for row, data in zip(self.table.add(list(exported)).tolist(), exported.values(), strict=True):
+            portable = msgpack.decode(data, type=_Portable)
+            sensor = unpack(portable.sensor, SENSOR)
+            states = self.states[sensor["detector"][0]]
+            sensor["slot"] = states.allocate(1)
+            states.rows[sensor["slot"]] = unpack(portable.detector, states.rows.dtype)
+            self.table.rows[row] = sensor[0]
+            self._reported[row], self._fleet[row] = sys.intern(portable.reported), sys.intern(portable.fleet)
+            self._configure(row)
+
+    def changes(self) -> Changes:
+        return gather([self.table, *self.states, self._reported, self._fleet])
+
+    def _attributes(self, row: int) -> Attributes:
+        reported = msgspec.json.decode(self._reported[row]) if self._reported[row] else None
+        return self._config.attributes(self.table.ids[row], reported)
+
+    def _configure(self, row: int) -> None:
+        """Apply today's configuration, which may differ from the one that the state was stored under."""
+        sensor, attributes = self.table.rows[row], self._attributes(row)
+        sensor["rule"] = rule = self._config.rule_index(self.table.ids[row])
+        sensor["zone"] = self.zones.code(self._config.zone_of(attributes))
+        sensor["fleet"] = fleet = self.fleets.code(fleet_of(attributes))
+        if not self._fleet[row]:
+            self._fleet[row] = self.fleets.items[fleet]
+        elif self._fleet[row] != self.fleets.items[fleet]:
+            self._moving.add(row)
+        detector = self._rule_detectors[rule]
+        if sensor["slot"] < 0 or sensor["detector"] != detector:
+            if sensor["slot"] >= 0:
+                self.states[sensor["detector"]].release([int(sensor["slot"])])
+            sensor["detector"], sensor["slot"] = detector, self.states[detector].allocate(1)[0]
+            sensor["learning_count"], sensor["warm"] = 0, False
+            self.table.touch(np.array([row]))
+
+
+def _json(attributes: Mapping[str, str | float]) -> str:
+    return sys.intern(msgspec.json.encode(attributes, order="sorted").decode())

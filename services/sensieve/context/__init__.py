@@ -1,0 +1,1 @@
+"""The context stage: candidates against the profiles of similar sensors."""

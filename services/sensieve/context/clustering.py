@@ -1,0 +1,105 @@
+"""Groups sensors by their signatures with k-means++ (Arthur and Vassilvitskii, 2007)."""
+
+import math
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from msgspec import Struct, field
+
+from sensieve.candidates import SHAPE_STEP
+from sensieve.compiled import Array
+from sensieve.config import Attributes
+from sensieve.times import HOURS_IN_WEEK
+
+MOST_PROFILES = 8
+FEWEST_MEMBERS = 3  # fewer are not a group of peers
+LEAST_SILHOUETTE = 0.25  # below this there is no substantial structure (Kaufman and Rousseeuw)
+MOST_CLUSTERED = 1000  # sensors that find the centres; the rest join the nearest
+MOST_CATEGORIES = 32
+# Two unrelated weekly shapes are about 1.4 apart. Differing in every text attribute counts half as much.
+CATEGORY_WEIGHT = 0.5
+NUMBER_WEIGHT = 0.1  # per standard deviation
+CLIP_SIGMAS = 3.0  # one huge building must not get a profile to itself
+CHUNK = 2000  # sensors whose distances are held at once
+
+
+class Space(Struct):
+    """Turns signatures into points. It is kept with the centres, so that new sensors can be placed."""
+
+    categories: list[tuple[str, str]] = field(default_factory=list)
+    numbers: list[tuple[str, float, float]] = field(default_factory=list)  # name, mean, standard deviation
+
+    @classmethod
+    def of(cls, attributes: Sequence[Attributes]) -> "Space":
+        """Use the attributes that tell groups apart: not one that all share, nor a serial number."""
+        counts = Counter(pair for row in attributes for pair in row.items() if isinstance(pair[1], str))
+        shared = sorted(
+            (-count, name, str(text)) for (name, text), count in counts.items() if 1 < count < len(attributes)
+        )
+        space = cls([(name, text) for _, name, text in shared[:MOST_CATEGORIES]])
+        for name in sorted(
+            {name for row in attributes for name, value in row.items() if not isinstance(value, str)}
+        ):
+            values = np.array(
+                [row[name] for row in attributes if isinstance(row.get(name), int | float)], float
+            )
+            if values.std() > 0:
+                space.numbers.append((name, float(values.mean()), float(values.std())))
+        return space
+
+    def points(self, shapes: Array, attributes: Sequence[Attributes]) -> Array:
+        weight = CATEGORY_WEIGHT / math.sqrt(len({name for name, _ in self.categories}) or 1)
+        columns = [[weight * (row.get(name) == text) for row in attributes] for name, text in self.categories]
+        for name, mean, deviation in self.numbers:
+            values = np.array(
+                [row[name] if isinstance(row.get(name), int | float) else mean for row in attributes]
+            )
+            columns.append(NUMBER_WEIGHT * np.clip((values - mean) / deviation, -CLIP_SIGMAS, CLIP_SIGMAS))
+        return np.column_stack([shapes * (SHAPE_STEP / math.sqrt(HOURS_IN_WEEK)), *columns])
+
+
+def nearest(points: Array, centres: Array) -> Array:
+    """No matrix product here: its rounding would depend on how many points are placed together."""
+    chunks = (points[start : start + CHUNK, None, :] for start in range(0, len(points), CHUNK))
+    return np.concatenate([((chunk - centres) ** 2).sum(axis=2).argmin(axis=1) for chunk in chunks])
+
+
+def find_centres(points: Array, wanted: int | None) -> Array:
+    """`wanted` centres, or as many as give the best silhouette."""
+    best: Array = points.mean(axis=0, keepdims=True)
+    distinct = len(np.unique(points, axis=0))
+    most = min(wanted or min(MOST_PROFILES, len(points) // FEWEST_MEMBERS), distinct)
+    if most < 2:
+        return best
+
+    # Imported late: it takes a second, and a single sensor never needs it.
+    from sklearn.cluster import KMeans
+    from sklearn.metrics import pairwise_distances, silhouette_score
+
+    # Threads would sum in an order that changes from run to run.
+    with _thread_pools().limit(limits=1), warnings.catch_warnings(action="ignore"):
+        distances = None if wanted else pairwise_distances(points)
+        best_silhouette = LEAST_SILHOUETTE
+        for count in [most] if wanted else range(2, most + 1):
+            fit = KMeans(count, init="k-means++", n_init=3, random_state=0).fit(points)
+            if wanted:
+                return np.asarray(fit.cluster_centers_)
+            # A centre that only an odd sensor or two have is left out, and they join the nearest group.
+            centres = fit.cluster_centers_[np.bincount(fit.labels_, minlength=count) >= FEWEST_MEMBERS]
+            labels = nearest(points, centres)
+            if len(set(labels)) > 1:
+                silhouette = silhouette_score(distances, labels, metric="precomputed")
+                if silhouette > best_silhouette:
+                    best, best_silhouette = centres, silhouette
+    return best
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

@@ -1,0 +1,153 @@
+"""One fleet's profiles: who belongs to which, their Gaussians, and when they are regrouped."""
+
+from collections.abc import Sequence
+
+import msgspec
+import numpy as np
+from msgspec import Struct, field, msgpack
+
+from sensieve.candidates import Detail
+from sensieve.compiled import Array
+from sensieve.config import MAX_COVARIATES, Attributes, ContextSection
+from sensieve.context import clustering
+from sensieve.context.gaussians import CELL, CELLS, regroup
+from sensieve.state import Changes, Fields, SensorTable, Table, Texts, gather
+from sensieve.times import HOURS_IN_WEEK, MINUTE, parse_duration
+
+FIRST_REFRESH = 10 * MINUTE  # after the first signature; the wait then doubles up to `refresh`
+
+FIELDS = [("shape", "i1", (HOURS_IN_WEEK,))]
+
+
+class _Head(Struct):
+    numbers: list[int] = field(default_factory=lambda: [1])  # profile i is called "p" + numbers[i]
+    last_number: int = 1
+    centres: list[list[float]] = field(default_factory=list)
+    space: clustering.Space = field(default_factory=clustering.Space)
+    covariates: dict[str, float] = field(default_factory=dict)  # each one's first value, as its origin
+    began: int | None = None
+    refreshed: int | None = None
+
+
+class Profiles:
+    """Until the first refresh there is one profile, which holds every sensor."""
+
+    def __init__(self, settings: ContextSection, members: SensorTable, fields: Fields) -> None:
+        self._settings = settings
+        self._refresh = parse_duration(settings.refresh)
+        self._members = members
+        self._attributes = Texts("member.attributes", fields)
+        self._head = msgpack.decode(fields["profiles"], type=_Head) if "profiles" in fields else _Head()
+        self._head_changed = False
+        self.cells = Table("cell", CELL, fields)
+        if not len(self.cells):
+            self.cells.allocate(CELLS)
+
+    @property
+    def names(self) -> list[str]:
+        return [f"p{number}" for number in self._head.numbers]
+
+    @property
+    def covariate_names(self) -> list[str]:
+        return list(self._head.covariates)
+
+    @property
+    def refreshed(self) -> int | None:
+        return self._head.refreshed
+
+    def next_refresh(self, now: int) -> int:
+        """The event time at which to regroup. The first call starts the schedule."""
+        head = self._head
+        if head.began is None:
+            head.began, self._head_changed = now, True
+        last = head.began if head.refreshed is None else head.refreshed
+        return last + max(1, min(self._refresh, max(FIRST_REFRESH, last - head.began)))
+
+    def note(self, rows: Array, details: Array) -> tuple[Array, Array]:
+        """Take in signatures. Return each candidate's covariates, and the profile of each that is new."""
+        covariates, placed = np.full((len(rows), MAX_COVARIATES), np.nan), np.zeros(len(rows), np.int16)
+        new: dict[int, Detail] = {}
+        shapes, profiles = self._members.rows["shape"], self._members.rows["profile"]
+        present = np.flatnonzero(details.astype(bool))
+        for index, row, detail in zip(
+            present.tolist(), rows[present].tolist(), details[present], strict=True
+        ):
+            if detail.covariates:
+                self._fill(covariates[index], detail.covariates)
+            if detail.shape:
+                shapes[row], self._attributes[row] = np.frombuffer(detail.shape, np.int8), detail.attributes
+                if not profiles[row]:
+                    new[index] = detail
+        if new:
+            new_shapes = np.array([np.frombuffer(detail.shape, np.int8) for detail in new.values()])
+            placed[list(new)] = 1 + self._nearest(new_shapes, [detail.attributes for detail in new.values()])
+        return covariates, placed
+
+    def refresh(self, now: int) -> None:
+        """Regroup the sensors. A new profile inherits the Gaussians of its members' old ones, and a name."""
+        head, members = self._head, self._members
+        head.refreshed, self._head_changed = now, True
+        rows = np.flatnonzero(members.rows["profile"])
+        if not len(rows):
+            return
+        rows = rows[np.argsort(members.rows["id_hash"][rows])]
+        shapes, texts = members.rows["shape"][rows], [self._attributes[row] for row in rows.tolist()]
+        sample = _decode(texts[: clustering.MOST_CLUSTERED])
+        head.space = clustering.Space.of(sample)
+        points = head.space.points(shapes[: len(sample)], sample)
+        head.centres = clustering.find_centres(points, self._settings.profiles).tolist()
+
+        labels = self._nearest(shapes, texts)
+        moved = np.zeros((len(head.centres), len(head.numbers)))
+        np.add.at(moved, (labels, members.rows["profile"][rows] - 1), 1)
+        members.rows["profile"][rows] = labels + 1
+        members.touch(rows)
+        cells = regroup(self.cells.rows[: moved.shape[1] * CELLS], moved / np.maximum(moved.sum(axis=0), 1))
+        self.cells.allocate(max(0, len(cells) - len(self.cells)))
+        self.cells.rows[: len(cells)] = cells
+        self.cells.touch(np.arange(len(cells)))
+        head.numbers = self._inherit_numbers(moved)
+
+    def attributes(self, row: int) -> Attributes:
+        return _decode([self._attributes[row]])[0]
+
+    def changes(self, *, everything: bool = False) -> Changes:
+        changes = gather([self.cells, self._attributes], everything=everything)
+        if self._head_changed or everything:
+            changes["profiles"] = msgpack.encode(self._head)
+        self._head_changed = False
+        return changes
+
+    def _fill(self, slots: Array, covariates: dict[str, float]) -> None:
+        origins = self._head.covariates
+        if len(origins) < MAX_COVARIATES and not covariates.keys() <= origins.keys():
+            for name in sorted(covariates.keys() - origins.keys())[: MAX_COVARIATES - len(origins)]:
+                origins[name], self._head_changed = covariates[name], True
+        for slot, (name, origin) in enumerate(origins.items()):
+            if name in covariates:
+                slots[slot] = covariates[name] - origin
+
+    def _nearest(self, shapes: Array, attributes: Sequence[str]) -> Array:
+        if len(self._head.centres) < 2:
+            return np.zeros(len(shapes), np.intp)
+        return clustering.nearest(
+            self._head.space.points(shapes, _decode(attributes)), np.array(self._head.centres)
+        )
+
+    def _inherit_numbers(self, moved: Array) -> list[int]:
+        """An old name goes to the new profile that took most of its members."""
+        head = self._head
+        heirs: dict[int, int] = {}
+        for flat in np.argsort(-moved, axis=None, kind="stable").tolist():
+            new, old = divmod(flat, moved.shape[1])
+            if moved[new, old] and new not in heirs and head.numbers[old] not in heirs.values():
+                heirs[new] = head.numbers[old]
+        for new in range(len(moved)):
+            if new not in heirs:
+                heirs[new] = head.last_number = head.last_number + 1
+        return [heirs[new] for new in range(len(moved))]
+
+
+def _decode(texts: Sequence[str]) -> list[Attributes]:
+    decoded = {text: msgspec.json.decode(text) for text in set(texts)}
+    return [decoded[text] for text in texts]

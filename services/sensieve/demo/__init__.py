@@ -1,0 +1,1 @@
+"""A simulated fleet, run through real workers on embedded servers."""

@@ -1,0 +1,108 @@
+"""The univariate Gaussian predictor of Hayes and Capretz (2015), equations 1 to 3, as a running estimate."""
+
+import math
+
+import numpy as np
+
+from sensieve.compiled import Array, Row, kernel
+from sensieve.config import Rule
+from sensieve.detectors.base import LARGEST_SCORE, Detector
+from sensieve.times import parse_duration
+
+DEFAULT_SIGMAS = 4.0  # Gaussian noise passes this once in 16,000 readings
+DEFAULT_MEMORY = "28d"  # several weekly cycles
+SHORTEST_MEMORY = 50  # readings; a slow sensor must still remember enough to have a spread
+CLIP_SIGMAS = 4.0  # one wild value must not widen the band
+CLIP_GROWTH = 1.25  # per clipped reading in a row, so that a lasting change is learned
+RELATIVE_FLOOR = 1e-12  # of the scale, against the mean: just above rounding error
+ABSOLUTE_FLOOR = 1e-30
+
+
+class Gaussian(Detector):
+    """Flags a reading that is far from its sensor's mean, in standard deviations."""
+
+    name = "gaussian"
+    default_warmup = 50
+    state = np.dtype(
+        [
+            ("mean", "f8"),
+            ("variance", "f8"),
+            ("learned", "i8"),
+            ("time", "i8"),
+            ("clipped", "i8"),  # readings in a row
+            ("held", "i8"),  # how many of `low` and `high` are set
+            ("low", "f8"),
+            ("high", "f8"),
+        ]
+    )
+
+    def __init__(self, rule: Rule) -> None:
+        super().__init__(rule)
+        self.memory = float(parse_duration(rule.memory or DEFAULT_MEMORY))
+        self.sigmas = rule.threshold or DEFAULT_SIGMAS
+        if rule.probability is not None:
+            # p(x) < ε solved for the standardised reading, so that ε does not depend on the sensor's unit.
+            self.sigmas = math.sqrt(-2 * math.log(rule.probability * math.sqrt(2 * math.pi)))
+
+    def score(self, states: Array, slots: Array, readings: Array, chosen: Array) -> None:
+        _score(states, slots, readings, chosen, self.sigmas, self.memory)
+
+
+@kernel
+def _score(states: Array, slots: Array, readings: Array, chosen: Array, sigmas: float, memory: float) -> None:
+    for i in chosen:
+        sensor, reading = states[slots[i]], readings[i]
+        forgetting = min((reading.time - sensor.time) / memory, 1 / SHORTEST_MEMORY)
+        sensor.time = reading.time
+        if not reading.warm:
+            _warm_up(sensor, reading.value, forgetting)
+            continue
+        if sensor.held:
+            _end_warm_up(sensor)
+        scale = _scale(sensor)
+        error = reading.value - sensor.mean
+        reading.expected = sensor.mean
+        reading.scale = scale
+        reading.band = sigmas * scale
+        reading.score = min(abs(error) / reading.band, LARGEST_SCORE)
+        limit = CLIP_SIGMAS * scale * CLIP_GROWTH**sensor.clipped
+        sensor.clipped = sensor.clipped + 1 if abs(error) > limit else 0
+        _learn(sensor, min(max(error, -limit), limit), forgetting)
+
+
+@kernel
+def _scale(sensor: Row) -> float:
+    return float(max(math.sqrt(sensor.variance), RELATIVE_FLOOR * abs(sensor.mean), ABSOLUTE_FLOOR))
+
+
+@kernel
+def _learn(sensor: Row, error: float, forgetting: float) -> None:
+    """Welford's update, until forgetting gives the new reading more than an equal share."""
+    sensor.learned += 1
+    share = max(1 / sensor.learned, forgetting)
+    sensor.mean += share * error
+    sensor.variance = (1 - share) * (sensor.variance + share * error * error)
+
+
+@kernel
+def _warm_up(sensor: Row, value: float, forgetting: float) -> None:
+    """There is no spread to clip by yet, so the lowest and the highest value are held back."""
+    if sensor.held == 0:
+        sensor.low = sensor.high = value
+    if sensor.held < 2:
+        sensor.low, sensor.high = min(sensor.low, value), max(sensor.high, value)
+        sensor.held += 1
+        return
+    if value < sensor.low:
+        value, sensor.low = sensor.low, value
+    elif value > sensor.high:
+        value, sensor.high = sensor.high, value
+    _learn(sensor, value - sensor.mean, forgetting)
+
+
+@kernel
+def _end_warm_up(sensor: Row) -> None:
+    limit = CLIP_SIGMAS * _scale(sensor) if sensor.learned >= 2 else math.inf
+    for value in (sensor.low, sensor.high):
+        _learn(sensor, min(max(value - sensor.mean, -limit), limit), 0.0)
+    sensor.held = 0

@@ -1,0 +1,1 @@
+"""What drives the stages, and the only code that knows Kafka's clients."""

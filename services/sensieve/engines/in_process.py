@@ -1,0 +1,65 @@
+"""Both stages in one process, with no servers: an exact rehearsal of the workers."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sensieve.candidates import SCORED
+from sensieve.compiled import Array
+from sensieve.config import Config
+from sensieve.content.stage import ContentStage
+from sensieve.context.stage import ContextStage
+from sensieve.records import Alert, Batch
+from sensieve.times import NEVER
+
+BATCH_READINGS = 50_000
+
+
+@dataclass(frozen=True)
+class Step:
+    """Readings whose scores are final, and the alerts that they caused."""
+
+    readings: Array  # SCORED
+    sensor: Array  # for each, the index into the input's `ids`
+    alerts: list[Alert]
+
+
+class Pipeline:
+    def __init__(self, config: Config) -> None:
+        self.content = ContentStage(config)
+        self.context = ContextStage(config)
+        self.counts: Counter[str] = Counter()
+        self.skipped: Counter[str] = Counter()
+
+    def run(self, readings: Batch, batch_size: int = BATCH_READINGS) -> Iterator[Step]:
+        """Judge readings that are sorted by time."""
+        held, held_sensor = np.zeros(0, SCORED), np.zeros(0, np.intp)
+        for start in range(0, len(readings), batch_size):
+            end = start + batch_size
+            scored = self.content.process(readings[start:end])
+            outcome = self.context.process(scored.blocks)
+            horizon = int(readings.time[end]) if end < len(readings) else NEVER
+            self.context.advance(horizon, outcome)
+
+            held = np.concatenate([held.view(np.uint8), scored.readings.view(np.uint8)]).view(SCORED)
+            held_sensor = np.concatenate([held_sensor, readings.sensor[start:end][scored.taken]])
+            for verdicts in outcome.verdicts:
+                held[np.searchsorted(held["position"], verdicts["position"])] = verdicts
+            final = int(np.searchsorted(held["time"], horizon))
+            alerts = [
+                alert for _, alert in sorted(outcome.alerts, key=lambda pair: (pair[0], pair[1].sensor_id))
+            ]
+
+            self.skipped += scored.skipped
+            self.counts.update(
+                readings=len(scored.readings),
+                flags=scored.flags,
+                confirmed=outcome.confirmed,
+                cleared=outcome.cleared,
+                raised=outcome.raised,
+                incidents=sum(alert.status == "firing" for alert in alerts),
+            )
+            yield Step(held[:final], held_sensor[:final], alerts)
+            held, held_sensor = held[final:], held_sensor[final:]

@@ -1,0 +1,78 @@
+"""What goes into the service and what comes out."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from msgspec import Struct
+from numpy.typing import NDArray
+
+MAX_ID_LENGTH = 256
+MAX_CONTEXT_KEYS = 64
+MAX_CONTEXT_TEXT = 256
+LARGEST_VALUE = 1e30  # beyond this a number is a logger's mark for "no value", and its square overflows
+INDEX_BITS = 20  # of a position: which reading within its record
+
+Context = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Readings as columns, in order of arrival."""
+
+    ids: list[str]
+    sensor: NDArray[np.intp]  # index into `ids`
+    time: NDArray[np.int64]
+    value: NDArray[np.float64]  # NaN where missing
+    position: NDArray[np.int64]  # rises through the source, and is the same on every replay
+    context: list[Context | None] | None = None  # None when no reading has any
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, part: slice) -> "Batch":
+        used, sensor = np.unique(self.sensor[part], return_inverse=True)
+        context = None if self.context is None else self.context[part]
+        ids = [self.ids[i] for i in used.tolist()]
+        return Batch(ids, sensor, self.time[part], self.value[part], self.position[part], context)
+
+    def context_at(self, index: int) -> Context | None:
+        return None if self.context is None else self.context[index]
+
+
+class Alert(Struct, kw_only=True):
+    """Sent when an incident opens and again when it ends; docs/records.md describes the fields."""
+
+    schema: int = 1
+    id: str
+    status: Literal["firing", "resolved"]
+    sensor_id: str
+    fleet: str
+    profile: str | None
+    kind: str
+    severity: Literal["warning", "critical"]
+    started_at: str
+    raised_at: str
+    ended_at: str | None
+    value: float | None
+    expected: float | None
+    lower: float | None
+    upper: float | None
+    score: float
+    detector: str
+    reason: str
+
+
+class Rejected(Struct, kw_only=True):
+    """A record that could not be read, or not in full."""
+
+    schema: int = 1
+    cause: str
+    detail: str
+    topic: str
+    partition: int
+    offset: int
+    size: int
+    preview: str
+    key_base64: bytes | None
+    value_base64: bytes | None

@@ -1,0 +1,208 @@
+"""State as rows of plain arrays, saved page by page so that a checkpoint costs what changed.
+
+Stored rows carry their layout and are read by field name. A field added later starts at zero,
+so adding one needs no migration.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
+from itertools import repeat
+from typing import Any
+
+import msgspec
+import numpy as np
+from msgspec import Struct, msgpack
+from numpy.typing import NDArray
+
+from sensieve.compiled import Array
+
+Fields = Mapping[str, bytes]
+Changes = dict[str, bytes | None]  # None deletes the field
+
+PAGE_BYTES = 8192  # few enough Redis fields, yet little unchanged state rewritten
+TEXTS_PER_PAGE = 256
+
+
+class Packed(Struct, array_like=True):
+    """Rows as bytes, with the layout that they were written in."""
+
+    layout: str
+    data: bytes
+
+
+def pack(rows: Array) -> Packed:
+    return Packed(_layout(rows.dtype), rows.tobytes())
+
+
+def unpack(packed: Packed, dtype: np.dtype[Any]) -> Array:
+    stored = np.frombuffer(bytearray(packed.data), _dtype(packed.layout))
+    if stored.dtype == dtype:
+        return stored
+    rows = np.zeros(len(stored), dtype)
+    for name in set(stored.dtype.names or ()) & set(dtype.names or ()):
+        rows[name] = stored[name]
+    return rows
+
+
+@lru_cache(maxsize=64)
+def _layout(dtype: np.dtype[Any]) -> str:
+    return msgspec.json.encode(
+        [[name, dtype[name].base.str, dtype[name].shape] for name in dtype.names or ()]
+    ).decode()
+
+
+@lru_cache(maxsize=64)
+def _dtype(layout: str) -> np.dtype[Any]:
+    return np.dtype(msgspec.json.decode(layout, type=list[tuple[str, str, tuple[int, ...]]]))
+
+
+class _Head(Struct):
+    layout: str
+    size: int
+    page_rows: int
+    free: list[int]
+
+
+class Table:
+    """A growing structured array. Whoever writes to `rows` must `touch` them."""
+
+    def __init__(self, name: str, dtype: np.dtype[Any], fields: Fields) -> None:
+        """Start from what `fields` holds under this name, or empty."""
+        self.name = name
+        self.rows: Array = np.zeros(0, dtype)
+        self._head = _Head(_layout(dtype), 0, max(1, PAGE_BYTES // dtype.itemsize), [])
+        self._head_changed = False
+        self._changed = np.zeros(0, bool)
+        if name in fields:
+            self._restore(fields)
+
+    def __len__(self) -> int:
+        return self._head.size - len(self._head.free)
+
+    def allocate(self, count: int) -> NDArray[np.intp]:
+        """Numbers of `count` zeroed rows. This may replace `rows` with a longer array."""
+        head = self._head
+        reused = [head.free.pop() for _ in range(min(count, len(head.free)))]
+        fresh = np.arange(head.size, head.size + count - len(reused))
+        self._resize(head.size + len(fresh))
+        numbers = np.concatenate([np.array(reused, np.intp), fresh])
+        self._head_changed = True
+        self.touch(numbers)
+        return numbers
+
+    def release(self, numbers: Sequence[int]) -> None:
+        self.rows[list(numbers)] = np.zeros(1, self.rows.dtype)
+        self._head.free.extend(numbers)
+        self._head_changed = True
+        self.touch(np.array(numbers, np.intp))
+
+    def touch(self, numbers: Array) -> None:
+        self._changed[numbers // self._head.page_rows] = True
+
+    def changes(self, *, everything: bool = False) -> Changes:
+        """What differs from the last call."""
+        head = self._head
+        pages = range(self._pages(head.size)) if everything else np.flatnonzero(self._changed).tolist()
+        changes: Changes = {f"{self.name}:{page}": self.rows[self._span(page)].tobytes() for page in pages}
+        if self._head_changed or everything:
+            changes[self.name] = msgpack.encode(head)
+        self._changed[:] = False
+        self._head_changed = False
+        return changes
+
+    def _pages(self, size: int) -> int:
+        return -(-size // self._head.page_rows)
+
+    def _span(self, page: int) -> slice:
+        """Rows that were never allocated are not stored."""
+        return slice(page * self._head.page_rows, min((page + 1) * self._head.page_rows, self._head.size))
+
+    def _resize(self, size: int) -> None:
+        if size > len(self.rows):
+            rows = np.zeros(max(size, len(self.rows) * 3 // 2), self.rows.dtype)
+            rows[: len(self.rows)].view(np.uint8)[:] = self.rows.view(np.uint8)
+            self.rows = rows
+            self._changed = np.pad(self._changed, (0, self._pages(len(rows)) - len(self._changed)))
+        self._head.size = size
+
+    def _restore(self, fields: Fields) -> None:
+        layout = self._head.layout
+        self._head = head = msgpack.decode(fields[self.name], type=_Head)
+        self._resize(head.size)
+        for page in range(self._pages(head.size)):
+            self.rows[self._span(page)] = unpack(
+                Packed(head.layout, fields[f"{self.name}:{page}"]), self.rows.dtype
+            )
+        if head.layout != layout:
+            head.layout = layout
+            self._head_changed = True
+            self.touch(np.arange(head.size))
+
+
+class Texts:
+    """A column of strings beside a table; a row that was never set holds the empty string."""
+
+    def __init__(self, name: str, fields: Fields) -> None:
+        self.name = name
+        self.values: list[str] = []
+        self._changed: set[int] = set()
+        while (page := f"{name}:{len(self.values) // TEXTS_PER_PAGE}") in fields:
+            texts = msgpack.decode(fields[page], type=list[str])
+            self.values += texts + [""] * (TEXTS_PER_PAGE - len(texts))
+
+    def __getitem__(self, row: int) -> str:
+        return self.values[row] if row < len(self.values) else ""
+
+    def __setitem__(self, row: int, text: str) -> None:
+        while row >= len(self.values):
+            self._changed.add(len(self.values) // TEXTS_PER_PAGE)
+            self.values += [""] * TEXTS_PER_PAGE
+        if self.values[row] != text:
+            self.values[row] = text
+            self._changed.add(row // TEXTS_PER_PAGE)
+
+    def changes(self, *, everything: bool = False) -> Changes:
+        pages = range(len(self.values) // TEXTS_PER_PAGE) if everything else self._changed
+        self._changed = set()
+        return {
+            f"{self.name}:{page}": msgpack.encode(
+                self.values[page * TEXTS_PER_PAGE : (page + 1) * TEXTS_PER_PAGE]
+            )
+            for page in pages
+        }
+
+
+class SensorTable(Table):
+    """A table with one row per sensor id. No result may depend on which row a sensor has."""
+
+    def __init__(self, name: str, dtype: np.dtype[Any], fields: Fields) -> None:
+        super().__init__(name, dtype, fields)
+        self.ids = Texts(f"{name}.id", fields)
+        self.row_of = {sensor_id: row for row, sensor_id in enumerate(self.ids.values) if sensor_id}
+
+    def find(self, ids: Iterable[str]) -> NDArray[np.intp]:
+        """The row of each id, or -1."""
+        return np.fromiter(map(self.row_of.get, ids, repeat(-1)), np.intp)
+
+    def add(self, ids: Sequence[str]) -> NDArray[np.intp]:
+        rows = self.allocate(len(ids))
+        for sensor_id, row in zip(ids, rows.tolist(), strict=True):
+            self.ids[row] = sensor_id
+            self.row_of[sensor_id] = row
+        return rows
+
+    def remove(self, rows: Sequence[int]) -> None:
+        for row in rows:
+            del self.row_of[self.ids[row]]
+            self.ids[row] = ""
+        self.release(rows)
+
+    def changes(self, *, everything: bool = False) -> Changes:
+        return super().changes(everything=everything) | self.ids.changes(everything=everything)
+
+
+def gather(parts: Iterable[Table | Texts], *, everything: bool = False) -> Changes:
+    changes: Changes = {}
+    for part in parts:
+        changes |= part.changes(everything=everything)
+    return changes

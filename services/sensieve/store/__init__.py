@@ -1,0 +1,1 @@
+"""What Sensieve keeps in Redis."""

@@ -1,0 +1,85 @@
+"""Event time is microseconds since 1970 in UTC, as int64. Local time is the same count on a wall clock."""
+
+import re
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+from numpy.typing import NDArray
+
+SECOND = 1_000_000
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+WEEK = 7 * DAY
+HOURS_IN_WEEK = 168
+EPOCH_HOUR_OF_WEEK = 72  # 1970 began on a Thursday, and our weeks begin on Monday
+
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+MICROSECOND = timedelta(microseconds=1)
+EARLIEST = (datetime(1000, 1, 1, tzinfo=UTC) - EPOCH) // MICROSECOND
+LATEST = (datetime(9999, 12, 30, tzinfo=UTC) - EPOCH) // MICROSECOND  # leaves room for any zone's offset
+NEVER = 2**62  # later than every stamp, with room to add to it
+
+_UNITS = {"ms": SECOND // 1000, "s": SECOND, "m": MINUTE, "h": HOUR, "d": DAY, "w": WEEK}
+_DURATION = re.compile(r"(\d{1,6}(?:\.\d+)?) ?(ms|s|m|h|d|w)")
+_QUARTER = 15 * MINUTE  # clocks change only on the quarter hour
+
+
+def parse_duration(text: str) -> int:
+    """Microseconds in a duration such as "90s" or "730d"."""
+    match = _DURATION.fullmatch(text.strip())
+    if not match:
+        raise ValueError(f'"{text}" is not a duration; write a number and ms, s, m, h, d or w, such as "36h"')
+    return round(float(match[1]) * _UNITS[match[2]])
+
+
+def find_zone(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f'unknown time zone "{name}"; use an IANA name such as "Europe/Paris"') from None
+
+
+def from_unix(number: float) -> int:
+    """Unix time in seconds, milliseconds, microseconds or nanoseconds, told apart by size.
+
+    Each unit is read rightly from March 1973 to the year 5138.
+    """
+    size = abs(number)
+    if size < 1e11:
+        return round(number * SECOND)
+    if size < 1e14:
+        return round(number * 1000)
+    return round(number) if size < 1e17 else (int(number) + 500) // 1000
+
+
+def from_datetime(moment: datetime) -> int:
+    return (moment - EPOCH) // MICROSECOND
+
+
+def rfc3339(time: int) -> str:
+    return (EPOCH + timedelta(microseconds=int(time))).isoformat().replace("+00:00", "Z")
+
+
+def to_local(times: NDArray[np.int64], zone: ZoneInfo) -> NDArray[np.int64]:
+    """What the zone's clocks showed at each instant."""
+    if zone.key == "UTC":
+        return times
+    quarters, inverse = np.unique(times // _QUARTER, return_inverse=True)
+    moments = (EPOCH + timedelta(microseconds=quarter * _QUARTER) for quarter in quarters.tolist())
+    return times + np.array([_offset(moment.astimezone(zone)) for moment in moments], np.int64)[inverse]
+
+
+def from_local(local: NDArray[np.int64], zone: ZoneInfo, *, fold: int = 0) -> NDArray[np.int64]:
+    """The instants at which the zone's clocks showed these times; `fold=1` picks a repeated hour's second pass."""
+    if zone.key == "UTC":
+        return local
+    quarters, inverse = np.unique(local // _QUARTER, return_inverse=True)
+    moments = (EPOCH + timedelta(microseconds=quarter * _QUARTER) for quarter in quarters.tolist())
+    offsets = [_offset(moment.replace(tzinfo=zone, fold=fold)) for moment in moments]
+    return local - np.array(offsets, np.int64)[inverse]
+
+
+def _offset(moment: datetime) -> int:
+    return (moment.utcoffset() or timedelta()) // MICROSECOND
