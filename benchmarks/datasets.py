@@ -20,15 +20,12 @@ CAMPUS_ZONE = "America/New_York"
 
 def campus(name):
     """A campus's faulty readings, and its faults."""
-    readings = read_files(
-        [DATA / "buildings" / f"{name}_faulty.csv.gz"], Config(Settings(timezone=CAMPUS_ZONE)), print
-    )
+    readings = read_files([DATA / "buildings" / f"{name}_faulty.csv.gz"], Config(Settings(timezone=CAMPUS_ZONE)), print)
     with open(DATA / "buildings" / "faults.csv") as file:
         rows = [row for row in csv.DictReader(file) if row["site"] == name]
     spans = [[from_datetime(datetime.fromisoformat(row[end])) for end in ("first", "last")] for row in rows]
     return readings, [
-        Fault(readings.ids.index(row["sensor_id"]), *span, row["kind"])
-        for row, span in zip(rows, spans, strict=True)
+        Fault(readings.ids.index(row["sensor_id"]), *span, row["kind"]) for row, span in zip(rows, spans, strict=True)
     ]
 
 
@@ -44,8 +41,5 @@ def dodgers():
 def detect(readings, config):
     """What `sensieve detect` computes: the final rows, the sensor of each, and the alerts."""
     steps = list(Pipeline(config).run(readings))
-    rows, sensor = (
-        np.concatenate([step.readings for step in steps]),
-        np.concatenate([step.sensor for step in steps]),
-    )
+    rows, sensor = (np.concatenate([step.readings for step in steps]), np.concatenate([step.sensor for step in steps]))
     return rows, sensor, [alert for step in steps for alert in step.alerts]

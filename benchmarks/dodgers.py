@@ -28,6 +28,5 @@ def measure():
 
 if __name__ == "__main__":
     flags, cleared, inserted, fired = measure()
-    print(
-        f"Rush-hour flags cleared: {cleared} of {flags}. Insertions of 76 cars that fired an alert: {fired} of {inserted}."
-    )
+    print(f"Rush-hour flags cleared: {cleared} of {flags}.")
+    print(f"Insertions of 76 cars that fired an alert: {fired} of {inserted}.")

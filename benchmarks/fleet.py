@@ -31,13 +31,8 @@ def main():
         for label, options in runs.items():
             scores = measure(readings, faults, **options)
             caught, shipped = scores.at_rate().caught, scores.at(1.0)
-            figures = [caught[kinds == kind].mean() for kind in KINDS] + [
-                shipped.caught.mean(),
-                shipped.other_alerts,
-            ]
-            print(
-                f"| {name} | {label} | **{caught.mean():.3f}** | {' | '.join(f'{x:.2f}' for x in figures)} |"
-            )
+            figures = [caught[kinds == kind].mean() for kind in KINDS] + [shipped.caught.mean(), shipped.other_alerts]
+            print(f"| {name} | {label} | **{caught.mean():.3f}** | {' | '.join(f'{x:.2f}' for x in figures)} |")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from msgspec import Struct, msgpack, structs
+from msgspec import MsgspecError, Struct, msgpack, structs
 
 from sensieve.compiled import Array
 from sensieve.state import Packed, pack, unpack
@@ -70,7 +70,18 @@ class Progress(Struct, tag="progress"):
 
 
 _encode = msgpack.Encoder().encode
-decode = msgpack.Decoder(Block | Progress).decode
+_decode = msgpack.Decoder(Block | Progress).decode
+
+
+def decode(data: bytes) -> Block | Progress:
+    """Raises ValueError for anything that `encode` did not write."""
+    try:
+        message = _decode(data)
+        if isinstance(message, Block) and not len(message.scored()) == len(message.ids) == len(message.details):
+            raise ValueError("its columns differ in length")
+    except (MsgspecError, TypeError, RecursionError) as error:
+        raise ValueError(str(error)) from None
+    return message
 
 
 def encode(message: Block | Progress) -> Iterator[bytes]:
@@ -82,6 +93,4 @@ def encode(message: Block | Progress) -> Iterator[bytes]:
     rows, half = message.scored(), len(message.ids) // 2
     for part, clock in (slice(half), int(rows["time"][:half].max())), (slice(half, None), message.clock):
         ids, details = message.ids[part], message.details[part]
-        yield from encode(
-            structs.replace(message, clock=clock, rows=pack(rows[part]), ids=ids, details=details)
-        )
+        yield from encode(structs.replace(message, clock=clock, rows=pack(rows[part]), ids=ids, details=details))

@@ -20,6 +20,7 @@ from sensieve.times import find_zone, parse_duration
 DEFAULT_FILE = Path("sensieve.toml")
 DEFAULT_DETECTOR = "gaussian"
 DEFAULT_FLEET = "default"
+NAMES_ARE_TEXT = ("fleet", "site", "timezone")  # attributes with a meaning; site 7 is a name, not a quantity
 MAX_COVARIATES = 4  # a cell's Gaussian grows with the square of this
 PEAK_DENSITY = 0.3989  # of the standard normal; no reading is likelier
 
@@ -154,9 +155,7 @@ def load_settings(path: Path | None) -> Settings:
 def _read(path: Path) -> Settings:
     try:
         data = path.read_bytes()
-        document = tomllib.loads(
-            data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        )
+        document = tomllib.loads(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; check --config") from None
     except UnicodeDecodeError:
@@ -180,7 +179,5 @@ def _explain(message: str) -> str:
         close = difflib.get_close_matches(unknown[1], known, n=1)
         cure = f'did you mean "{close[0]}"?' if close else f"the keys are {', '.join(known)}"
         problem = f'unknown key "{unknown[1]}"; {cure}'
-    place = re.sub(
-        r"sensors\[(\d+)\]\.?", lambda rule: f"[[sensors]] rule {int(rule[1]) + 1} ", place
-    ).strip()
+    place = re.sub(r"sensors\[(\d+)\]\.?", lambda rule: f"[[sensors]] rule {int(rule[1]) + 1} ", place).strip()
     return f"{place}: {problem}" if place else problem

@@ -46,9 +46,7 @@ def unpack(packed: Packed, dtype: np.dtype[Any]) -> Array:
 
 @lru_cache(maxsize=64)
 def _layout(dtype: np.dtype[Any]) -> str:
-    return msgspec.json.encode(
-        [[name, dtype[name].base.str, dtype[name].shape] for name in dtype.names or ()]
-    ).decode()
+    return msgspec.json.encode([[name, dtype[name].base.str, dtype[name].shape] for name in dtype.names or ()]).decode()
 
 
 @lru_cache(maxsize=64)
@@ -130,9 +128,7 @@ class Table:
         self._head = head = msgpack.decode(fields[self.name], type=_Head)
         self._resize(head.size)
         for page in range(self._pages(head.size)):
-            self.rows[self._span(page)] = unpack(
-                Packed(head.layout, fields[f"{self.name}:{page}"]), self.rows.dtype
-            )
+            self.rows[self._span(page)] = unpack(Packed(head.layout, fields[f"{self.name}:{page}"]), self.rows.dtype)
         if head.layout != layout:
             head.layout = layout
             self._head_changed = True
@@ -165,9 +161,7 @@ class Texts:
         pages = range(len(self.values) // TEXTS_PER_PAGE) if everything else self._changed
         self._changed = set()
         return {
-            f"{self.name}:{page}": msgpack.encode(
-                self.values[page * TEXTS_PER_PAGE : (page + 1) * TEXTS_PER_PAGE]
-            )
+            f"{self.name}:{page}": msgpack.encode(self.values[page * TEXTS_PER_PAGE : (page + 1) * TEXTS_PER_PAGE])
             for page in pages
         }
 

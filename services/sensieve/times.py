@@ -29,9 +29,15 @@ _QUARTER = 15 * MINUTE  # clocks change only on the quarter hour
 def parse_duration(text: str) -> int:
     """Microseconds in a duration such as "90s" or "730d"."""
     match = _DURATION.fullmatch(text.strip())
-    if not match:
+    if not match or float(match[1]) * _UNITS[match[2]] < 1:
         raise ValueError(f'"{text}" is not a duration; write a number and ms, s, m, h, d or w, such as "36h"')
     return round(float(match[1]) * _UNITS[match[2]])
+
+
+def format_duration(length: int) -> str:
+    """Roughly, in the largest unit that gives two or more."""
+    unit = next((unit for unit in ("d", "h", "m", "s") if length >= 2 * _UNITS[unit] or length == _UNITS[unit]), "ms")
+    return f"{length / _UNITS[unit]:.0f}{unit}"
 
 
 def find_zone(name: str) -> ZoneInfo:

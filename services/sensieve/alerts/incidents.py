@@ -31,18 +31,14 @@ class Incidents:
     def __len__(self) -> int:
         return int(np.count_nonzero(self._members.rows["open"]))
 
-    def update(
-        self, rows: Array, readings: Array, verdict: Callable[[int], Verdict]
-    ) -> list[tuple[int, Alert]]:
+    def update(self, rows: Array, readings: Array, verdict: Callable[[int], Verdict]) -> list[tuple[int, Alert]]:
         """The alerts that these judged readings cause, each with its reading's time."""
         events, ended = np.zeros(len(rows), np.int8), np.zeros(len(rows), np.int64)
         _track(self._members.rows, rows, readings, events, ended)
         return [
             (
                 int(readings["time"][i]),
-                self._fire(int(rows[i]), verdict(i))
-                if events[i] == OPENS
-                else self.resolve(int(rows[i]), ended[i]),
+                self._fire(int(rows[i]), verdict(i)) if events[i] == OPENS else self.resolve(int(rows[i]), ended[i]),
             )
             for i in np.flatnonzero(events).tolist()
         ]

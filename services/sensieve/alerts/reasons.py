@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from sensieve.candidates import FULL_HISTORY
 from sensieve.compiled import Row
 from sensieve.times import DAY, HOUR
 
@@ -25,12 +26,12 @@ def reason(verdict: Verdict) -> str:
     sentence = f"Read {seen}, expected {lower}" + ("" if lower == upper else f" to {upper}")
     if verdict.by_context:
         local = int(reading["local"])
-        when = f"{_DAYS[local // DAY % 7]} at {local // HOUR % 24:02}:00"
+        day = f"{_DAYS[local // DAY % 7]}s " if reading["history"] == FULL_HISTORY else ""
         return (
-            f"{sentence} for a {when}; the sensors of profile {verdict.profile} do not stray this far then."
+            f"{sentence} from its own past and its peers in {verdict.profile}, {day}around {local // HOUR % 24:02}:00."
         )
     if verdict.context_enabled:
-        return f"{sentence} from its own past; there is too little history to check it against its peers."
+        return f"{sentence} from its own past; too little history to check its peers."
     return f"{sentence} from its own past; context is off."
 
 
@@ -39,5 +40,5 @@ def number(value: float, step: float) -> str:
     if abs(value) < 1e-12 or not math.isfinite(value):
         return f"{value:.0f}".replace("-0", "0")
     magnitude = math.floor(math.log10(abs(value)))
-    digits = min(max(3, magnitude - math.floor(math.log10(step)) + 1), 10) if step > 0 else 6
+    digits = min(max(3, magnitude - math.floor(math.log10(step)) + 1), 10) if step > 0 else 3
     return f"{value:.{max(digits, magnitude + 1) if magnitude < 12 else digits}g}"

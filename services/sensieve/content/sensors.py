@@ -2,7 +2,7 @@
 
 import hashlib
 import sys
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Generic, TypeVar
 from zoneinfo import ZoneInfo
 
@@ -19,6 +19,7 @@ from sensieve.state import Changes, Fields, Packed, SensorTable, Table, Texts, g
 
 SENSOR = np.dtype(intake.FIELDS + signature.FIELDS)
 
+Lookup = Callable[[Sequence[str]], Mapping[str, bytes]]
 Item = TypeVar("Item", bound=Hashable)
 
 
@@ -59,7 +60,7 @@ class Sensors:
         for row in self.table.row_of.values():
             self._configure(row)
 
-    def rows_for(self, batch: Batch) -> Array:
+    def rows_for(self, batch: Batch, trained: Lookup | None) -> Array:
         """The row of each reading's sensor; new sensors are added."""
         rows = self.table.find(batch.ids)[batch.sensor]
         if not len(unknown := np.flatnonzero(rows < 0)):
@@ -67,15 +68,14 @@ class Sensors:
         firsts: dict[str, int] = {}
         for index in np.sort(unknown[np.unique(batch.sensor[unknown], return_index=True)[1]]).tolist():
             firsts.setdefault(batch.ids[batch.sensor[index]], index)
-        for row, (sensor_id, index) in zip(
-            self.table.add(list(firsts)).tolist(), firsts.items(), strict=True
-        ):
+        if trained:
+            self._adopt(trained(list(firsts)))
+            firsts = {sensor_id: index for sensor_id, index in firsts.items() if sensor_id not in self.table.row_of}
+        for row, (sensor_id, index) in zip(self.table.add(list(firsts)).tolist(), firsts.items(), strict=True):
             digest = hashlib.blake2b(sensor_id.encode(), digest_size=8).digest()
             self.table.rows["id_hash"][row] = int.from_bytes(digest)
             self.table.rows["slot"][row] = -1
-            text = {
-                key: value for key, value in (batch.context_at(index) or {}).items() if isinstance(value, str)
-            }
+            text = {key: value for key, value in (batch.context_at(index) or {}).items() if isinstance(value, str)}
             self._reported[row] = _json(text) if text else ""
             self._configure(row)
         return self.table.find(batch.ids)[batch.sensor]
@@ -108,8 +108,7 @@ class Sensors:
             exported[sensor_id] = msgpack.encode(portable)
         return exported
 
-    def adopt(self, exported: Mapping[str, bytes]) -> None:
-        """Add sensors from `export`. They must be new here."""
+    def _adopt(self, exported: Mapping[str, bytes]) -> None:
         for row, data in zip(self.table.add(list(exported)).tolist(), exported.values(), strict=True):
             portable = msgpack.decode(data, type=_Portable)
             sensor = unpack(portable.sensor, SENSOR)

@@ -11,7 +11,7 @@ from sensieve.candidates import SCORED, Block, Detail
 from sensieve.compiled import Array
 from sensieve.config import Config
 from sensieve.content import intake, signature
-from sensieve.content.sensors import Sensors
+from sensieve.content.sensors import Lookup, Sensors
 from sensieve.records import LARGEST_VALUE, Batch, Context
 from sensieve.state import Changes, Fields, pack
 from sensieve.times import HOURS_IN_WEEK, to_local
@@ -39,8 +39,9 @@ class ContentStage:
         self._warmup_times = np.array([detector.warmup_time for detector in self._detectors])
         self.sensors = Sensors(config, fields or {})
 
-    def process(self, batch: Batch) -> Scored:
-        rows = self.sensors.rows_for(batch)
+    def process(self, batch: Batch, trained: Lookup | None = None) -> Scored:
+        """`trained` is asked, once a batch, for the exported state of any sensors that are new here."""
+        rows = self.sensors.rows_for(batch, trained)
         table = self.sensors.table
         table.touch(rows)
 
@@ -61,9 +62,7 @@ class ContentStage:
             states.touch(slots[chosen])
 
         blocks = self._candidates(batch, taken, rows, readings)
-        return Scored(
-            readings, taken, +Counter(dict(zip(intake.SKIP_CAUSES, skipped.tolist(), strict=True))), blocks
-        )
+        return Scored(readings, taken, +Counter(dict(zip(intake.SKIP_CAUSES, skipped.tolist(), strict=True))), blocks)
 
     def changes(self) -> Changes:
         return self.sensors.changes()
@@ -83,9 +82,7 @@ class ContentStage:
             forwarded = np.flatnonzero(forward)
             rules = table.rows["rule"][rows[forwarded]].tolist()
             for index, rule in zip(forwarded.tolist(), rules, strict=True):
-                if covariates := _covariates(
-                    batch.context[taken[index]], self._config.rules[rule].covariates
-                ):
+                if covariates := _covariates(batch.context[taken[index]], self._config.rules[rule].covariates):
                     details.setdefault(index, Detail()).covariates = covariates
 
         # A moved sensor's first reading also goes to its old fleet, so that no incident stays open there.
@@ -114,9 +111,7 @@ def _covariates(context: Context | None, wanted: list[str] | None) -> dict[str, 
     return {
         name: float(number)
         for name, number in (context or {}).items()
-        if isinstance(number, int | float)
-        and abs(number) <= LARGEST_VALUE
-        and (wanted is None or name in wanted)
+        if isinstance(number, int | float) and abs(number) <= LARGEST_VALUE and (wanted is None or name in wanted)
     }
 
 

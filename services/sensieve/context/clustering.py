@@ -41,12 +41,8 @@ class Space(Struct):
             (-count, name, str(text)) for (name, text), count in counts.items() if 1 < count < len(attributes)
         )
         space = cls([(name, text) for _, name, text in shared[:MOST_CATEGORIES]])
-        for name in sorted(
-            {name for row in attributes for name, value in row.items() if not isinstance(value, str)}
-        ):
-            values = np.array(
-                [row[name] for row in attributes if isinstance(row.get(name), int | float)], float
-            )
+        for name in sorted({name for row in attributes for name, value in row.items() if not isinstance(value, str)}):
+            values = np.array([row[name] for row in attributes if isinstance(row.get(name), int | float)], float)
             if values.std() > 0:
                 space.numbers.append((name, float(values.mean()), float(values.std())))
         return space
@@ -55,9 +51,7 @@ class Space(Struct):
         weight = CATEGORY_WEIGHT / math.sqrt(len({name for name, _ in self.categories}) or 1)
         columns = [[weight * (row.get(name) == text) for row in attributes] for name, text in self.categories]
         for name, mean, deviation in self.numbers:
-            values = np.array(
-                [row[name] if isinstance(row.get(name), int | float) else mean for row in attributes]
-            )
+            values = np.array([row[name] if isinstance(row.get(name), int | float) else mean for row in attributes])
             columns.append(NUMBER_WEIGHT * np.clip((values - mean) / deviation, -CLIP_SIGMAS, CLIP_SIGMAS))
         return np.column_stack([shapes * (SHAPE_STEP / math.sqrt(HOURS_IN_WEEK)), *columns])
 

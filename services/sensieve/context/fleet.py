@@ -56,12 +56,7 @@ class Fleet:
             due = due[run:]
 
     def changes(self) -> Changes:
-        return (
-            self.waiting.changes()
-            | self.members.changes()
-            | self.profiles.changes()
-            | self.incidents.changes()
-        )
+        return self.waiting.changes() | self.members.changes() | self.profiles.changes() | self.incidents.changes()
 
     def export(self) -> dict[str, bytes]:
         """What the fleet has learned, without its place in any stream and without its open incidents."""
@@ -72,9 +67,7 @@ class Fleet:
     def _remove(self, sensor_id: str, time: int, outcome: Outcome) -> None:
         if (row := self.members.row_of.get(sensor_id)) is not None:
             if self.members.rows["open"][row]:
-                outcome.alerts.append(
-                    (time, self.incidents.resolve(row, self.members.rows["last_time"][row]))
-                )
+                outcome.alerts.append((time, self.incidents.resolve(row, self.members.rows["last_time"][row])))
             self.members.remove([row])
 
     def _judge(self, candidates: Candidates, outcome: Outcome) -> None:

@@ -31,6 +31,7 @@ BORROWED = 12.0  # candidates' worth of the wider cell in each narrower one; thi
 RIDGE = 0.01  # share of a feature's variance added to it, against collinear covariates
 ROUNDING = 1e-9  # a variance below this share of the mean square is rounding error
 LEAST_SPREAD = 0.05  # of the content detector's standard deviation
+HEAVY_TAIL = 4.25  # Student's t passes z = 4 by the share (z² + 1) / 4 per degree of freedom
 ENOUGH = 24.0  # candidates' worth of evidence before a profile judges
 WILD_SIGMAS = 6.0  # a covariate this far out is more likely broken than true
 
@@ -88,7 +89,7 @@ def predict(cells: Array, chosen: tuple[int, int, int], x: Array, work: Array) -
     # A regression's prediction interval: wider for few candidates, and for features far from those seen.
     count = evidence(cells[chosen[0]]) + BORROWED
     variance = work[DEPARTURE, DEPARTURE] * (count + 1 + leverage) / (count - 1 - given)
-    return work[ONE, DEPARTURE], math.sqrt(max(variance, LEAST_SPREAD**2))
+    return work[ONE, DEPARTURE], math.sqrt(max(variance, LEAST_SPREAD**2)) * (1 + HEAVY_TAIL / count)
 
 
 @kernel
@@ -99,10 +100,7 @@ def tame(cell: Row, x: Array, tamed: Array) -> bool:
         return False
     wild = False
     for j in range(FIRST_COVARIATE, DEPARTURE):
-        mean, square = (
-            cell.moments[ONE, j] / cell.moments[ONE, ONE],
-            cell.moments[j, j] / cell.moments[ONE, ONE],
-        )
+        mean, square = (cell.moments[ONE, j] / cell.moments[ONE, ONE], cell.moments[j, j] / cell.moments[ONE, ONE])
         variance = square - mean * mean
         if variance > ROUNDING * square and (x[j] - mean) ** 2 > WILD_SIGMAS**2 * variance:
             tamed[j] = mean + math.copysign(WILD_SIGMAS * math.sqrt(variance), x[j] - mean)

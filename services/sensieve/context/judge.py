@@ -81,9 +81,7 @@ def judge(
             error = min(max(departure - mean, -limit), limit)
             tamed[DEPARTURE] = mean + error
             excess = (error / spread) ** 2 - 1
-            member.excess_variance += min(reading.weight / SPREAD_MEMORY, 0.1) * (
-                excess - member.excess_variance
-            )
+            member.excess_variance += min(reading.weight / SPREAD_MEMORY, 0.1) * (excess - member.excess_variance)
 
         if reading.weight:
             learn(cells, chosen, tamed, float(reading.weight), reading.time)
@@ -106,10 +104,6 @@ def _decide(member: Row, reading: Row, mean: float, spread: float, threshold: fl
         return False
     if reading.score >= 1 > score:
         member.cleared += 1
-        member.cleared_time, member.cleared_value, member.cleared_expected = (
-            reading.time,
-            reading.value,
-            expected,
-        )
+        member.cleared_time, member.cleared_value, member.cleared_expected = (reading.time, reading.value, expected)
     reading.expected, reading.band, reading.score = expected, band, score
     return True

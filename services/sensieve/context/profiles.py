@@ -69,9 +69,7 @@ class Profiles:
         new: dict[int, Detail] = {}
         shapes, profiles = self._members.rows["shape"], self._members.rows["profile"]
         present = np.flatnonzero(details.astype(bool))
-        for index, row, detail in zip(
-            present.tolist(), rows[present].tolist(), details[present], strict=True
-        ):
+        for index, row, detail in zip(present.tolist(), rows[present].tolist(), details[present], strict=True):
             if detail.covariates:
                 self._fill(covariates[index], detail.covariates)
             if detail.shape:
@@ -130,9 +128,7 @@ class Profiles:
     def _nearest(self, shapes: Array, attributes: Sequence[str]) -> Array:
         if len(self._head.centres) < 2:
             return np.zeros(len(shapes), np.intp)
-        return clustering.nearest(
-            self._head.space.points(shapes, _decode(attributes)), np.array(self._head.centres)
-        )
+        return clustering.nearest(self._head.space.points(shapes, _decode(attributes)), np.array(self._head.centres))
 
     def _inherit_numbers(self, moved: Array) -> list[int]:
         """An old name goes to the new profile that took most of its members."""

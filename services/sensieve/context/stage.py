@@ -46,9 +46,7 @@ class ContextStage:
                 self._caught_up |= message.caught_up
                 concerned = sorted(self._waiting)
             for name in concerned:
-                self._release(
-                    name, self.fleets[name].waiting.horizon(self._caught_up, self._peer_wait), outcome
-                )
+                self._release(name, self.fleets[name].waiting.horizon(self._caught_up, self._peer_wait), outcome)
         return outcome
 
     def advance(self, horizon: int, outcome: Outcome) -> None:

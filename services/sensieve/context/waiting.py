@@ -38,9 +38,7 @@ class _Head(Struct):
     sources: int = 1
     positions: dict[int, int] = field(default_factory=dict)  # the last one taken from each source
     clocks: dict[int, int] = field(default_factory=dict)
-    left: dict[int, tuple[int, int]] = field(
-        default_factory=dict
-    )  # per block: rows not repeats, rows still waiting
+    left: dict[int, tuple[int, int]] = field(default_factory=dict)  # per block: rows not repeats, rows still waiting
     blocks: int = 0
 
 

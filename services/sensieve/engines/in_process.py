@@ -48,9 +48,7 @@ class Pipeline:
             for verdicts in outcome.verdicts:
                 held[np.searchsorted(held["position"], verdicts["position"])] = verdicts
             final = int(np.searchsorted(held["time"], horizon))
-            alerts = [
-                alert for _, alert in sorted(outcome.alerts, key=lambda pair: (pair[0], pair[1].sensor_id))
-            ]
+            alerts = [alert for _, alert in sorted(outcome.alerts, key=lambda pair: (pair[0], pair[1].sensor_id))]
 
             self.skipped += scored.skipped
             self.counts.update(

@@ -60,7 +60,5 @@ class FleetScores:
             low, high = high, min(2 * high, len(ranked) - 1)
         while high - low > 1:
             middle = (low + high) // 2
-            low, high = (
-                (middle, high) if self.at(ranked[middle]).other_alerts <= other_alerts else (low, middle)
-            )
+            low, high = (middle, high) if self.at(ranked[middle]).other_alerts <= other_alerts else (low, middle)
         return self.at(float(ranked[low]))

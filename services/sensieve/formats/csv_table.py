@@ -15,7 +15,6 @@ from sensieve.errors import InputError
 
 LINE = "\0line"  # no header can hold this name
 NO_VALUE = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-"]
-NAMES_ARE_TEXT = ("fleet", "site", "timezone")  # site 7 is a name, not a quantity
 _SEPARATORS = ",;\t|"
 _UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
@@ -64,9 +63,7 @@ def read_table(path: Path) -> CsvTable:
             truncate_ragged_lines=True,
         )
     except (csv.Error, pl.exceptions.PolarsError):
-        raise InputError(
-            f"{path}: not readable as CSV; check for a quotation mark that is never closed"
-        ) from None
+        raise InputError(f"{path}: not readable as CSV; check for a quotation mark that is never closed") from None
     if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
         raise InputError(f'{path} line {header_line}: two columns are called "{repeated[0]}"; rename one')
 

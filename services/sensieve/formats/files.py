@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 
 from sensieve.compiled import Array
-from sensieve.config import Config
+from sensieve.config import NAMES_ARE_TEXT, Config
 from sensieve.errors import InputError
 from sensieve.formats import stamps
-from sensieve.formats.csv_table import NAMES_ARE_TEXT, CsvTable, key_of, read_table
+from sensieve.formats.csv_table import CsvTable, key_of, read_table
 from sensieve.formats.wire import Unreadable, check_context, check_id
 from sensieve.records import Batch, Context
 from sensieve.text import counted
@@ -25,13 +25,8 @@ def read_files(paths: Sequence[Path], config: Config, warn: Warn) -> Batch:
     parts = [_read(path, config, warn) for path in paths]
     ids = list(dict.fromkeys(sensor_id for part in parts for sensor_id in part.ids))
     codes = {sensor_id: code for code, sensor_id in enumerate(ids)}
-    sensor = np.concatenate(
-        [np.array([codes[name] for name in part.ids], np.intp)[part.sensor] for part in parts]
-    )
-    time, value = (
-        np.concatenate([part.time for part in parts]),
-        np.concatenate([part.value for part in parts]),
-    )
+    sensor = np.concatenate([np.array([codes[name] for name in part.ids], np.intp)[part.sensor] for part in parts])
+    time, value = (np.concatenate([part.time for part in parts]), np.concatenate([part.value for part in parts]))
     order = np.argsort(time, kind="stable")
     context = None
     if any(part.context for part in parts):
@@ -43,17 +38,13 @@ def read_files(paths: Sequence[Path], config: Config, warn: Warn) -> Batch:
 def _read(path: Path, config: Config, warn: Warn) -> Batch:
     table = read_table(path)
     if len(table.names) < 2:
-        raise InputError(
-            f"{path}: the first line must name a time column and at least one more, as in timestamp,value"
-        )
+        raise InputError(f"{path}: the first line must name a time column and at least one more, as in timestamp,value")
     if stamps.parse(pl.Series(table.names[:1])).valid[0]:
         raise InputError(f"{path}: the first line holds a reading; add a header such as timestamp,value")
     if table.cells.is_empty():
         raise InputError(f"{path}: there are no readings under the header")
     if table.find("date") and table.find("time") and not table.find("timestamp"):
-        raise InputError(
-            f"{path}: the date and the time are in two columns; join them into one called timestamp"
-        )
+        raise InputError(f"{path}: the date and the time are in two columns; join them into one called timestamp")
     time_column = table.find(*TIME_NAMES) or table.names[0]
     parsed = stamps.parse(table.cells[time_column])
     _report(table, pl.Series(~parsed.valid), time_column, "a timestamp", f"write {stamps.EXAMPLES}", warn)
@@ -77,9 +68,7 @@ def _read(path: Path, config: Config, warn: Warn) -> Batch:
     return batch
 
 
-_Layout = tuple[
-    list[str], Array, Array, Array, list[Context | None] | None
-]  # ids; sensor, row, value, context
+_Layout = tuple[list[str], Array, Array, Array, list[Context | None] | None]  # ids; sensor, row, value, context
 
 
 def _long(table: CsvTable, id_column: str, others: list[str], warn: Warn) -> _Layout:
@@ -101,9 +90,7 @@ def _wide(table: CsvTable, others: list[str], config: Config, warn: Warn) -> _La
     wanted = {name: config.rules[config.rule_index(name)].covariates or [] for name in others}
     covariates = {covariate for names in wanted.values() for covariate in names}
     for covariate in sorted(covariates - set(others)):
-        raise InputError(
-            f'{table.path}: no column is called "{covariate}"; add it, or take it out of covariates'
-        )
+        raise InputError(f'{table.path}: no column is called "{covariate}"; add it, or take it out of covariates')
     ids = [name for name in others if name not in covariates]
     if not ids:
         raise InputError(f"{table.path}: every column is a covariate, so there is no sensor to judge")
@@ -113,16 +100,8 @@ def _wide(table: CsvTable, others: list[str], config: Config, warn: Warn) -> _La
     if covariates:
         lists = {tuple(wanted[name]) for name in ids}
         shared = {names: _contexts(table, list(names)) if names else [None] * rows for names in lists}
-        context = [
-            each for row in zip(*(shared[tuple(wanted[name])] for name in ids), strict=True) for each in row
-        ]
-    return (
-        ids,
-        np.tile(np.arange(len(ids)), rows),
-        np.repeat(np.arange(rows), len(ids)),
-        values.ravel(),
-        context,
-    )
+        context = [each for row in zip(*(shared[tuple(wanted[name])] for name in ids), strict=True) for each in row]
+    return (ids, np.tile(np.arange(len(ids)), rows), np.repeat(np.arange(rows), len(ids)), values.ravel(), context)
 
 
 def _values(table: CsvTable, column: str, warn: Warn) -> Array:
@@ -149,22 +128,12 @@ def _contexts(table: CsvTable, columns: list[str]) -> list[Context | None]:
 
 
 def _report(
-    table: CsvTable,
-    wrong: pl.Series,
-    column: str,
-    what: str,
-    cure: str,
-    warn: Warn,
-    usable: int | None = None,
+    table: CsvTable, wrong: pl.Series, column: str, what: str, cure: str, warn: Warn, usable: int | None = None
 ) -> None:
     """A few wrong cells are skipped aloud. More than a tenth mean that the column is in a form we do not read."""
     if count := int(wrong.sum()):
         problem = f'{table.first(wrong, column)} in column "{column}" is not {what}'
-        if (
-            count > 1
-            and count * 9 > (len(wrong) - count if usable is None else usable)
-            or count == len(wrong)
-        ):
+        if (count > 1 and count * 9 > (len(wrong) - count if usable is None else usable)) or count == len(wrong):
             raise InputError(f"{problem}; {cure}")
         warn(f"{problem}; skipped {counted(count, 'such cell')}")
 

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from sensieve.config import Attributes
+from sensieve.config import NAMES_ARE_TEXT, Attributes
 from sensieve.errors import InputError
-from sensieve.formats.csv_table import NAMES_ARE_TEXT, key_of, read_table
+from sensieve.formats.csv_table import key_of, read_table
 from sensieve.records import LARGEST_VALUE
 from sensieve.times import find_zone
 
@@ -17,14 +17,10 @@ def read_sensor_table(path: Path) -> dict[str, Attributes]:
         raise InputError(f'{path}: the first line must name a "sensor_id" column, as in sensor_id,site,use')
     ids = table.cells[id_column]
     if ids.null_count():
-        raise InputError(
-            f"{table.first(ids.is_null(), id_column)} is not a sensor id; name a sensor in every row"
-        )
+        raise InputError(f"{table.first(ids.is_null(), id_column)} is not a sensor id; name a sensor in every row")
     repeated = ~ids.is_first_distinct() & table.cells[table.names].is_unique()
     if repeated.any():
-        raise InputError(
-            f"{table.first(repeated, id_column)} is listed twice with different attributes; keep one row"
-        )
+        raise InputError(f"{table.first(repeated, id_column)} is listed twice with different attributes; keep one row")
 
     sensors: dict[str, Attributes] = {sensor_id: {} for sensor_id in ids}
     for column in table.names:
@@ -37,9 +33,7 @@ def read_sensor_table(path: Path) -> dict[str, Attributes]:
             try:
                 find_zone(zone)
             except ValueError as error:
-                raise InputError(
-                    f"{table.first(cells == zone, column).rpartition(': ')[0]}: {error}"
-                ) from None
+                raise InputError(f"{table.first(cells == zone, column).rpartition(': ')[0]}: {error}") from None
         for sensor_id, cell in zip(ids, cells, strict=True):
             if isinstance(cell, str) or (cell is not None and abs(cell) <= LARGEST_VALUE):
                 sensors[sensor_id][name] = cell

@@ -37,18 +37,12 @@ def parse(text: pl.Series) -> Stamps:
     def part(name: str, width: int, default: str = "0") -> pl.Expr:
         return pl.col(name).fill_null(default).str.zfill(width)
 
-    wall = pl.concat_str(
-        part("year", 4, "x"), part("month", 2), part("day", 2, "1"), *(part(n, 2) for n in _CLOCK)
-    )
+    wall = pl.concat_str(part("year", 4, "x"), part("month", 2), part("day", 2, "1"), *(part(n, 2) for n in _CLOCK))
     fraction = pl.col("fraction").str.pad_end(6, "0").str.head(6).cast(pl.Int64, strict=False).fill_null(0)
-    minutes = part("hours", 2).cast(pl.Int64, strict=False) * 60 + part("minutes", 2).cast(
-        pl.Int64, strict=False
-    )
+    minutes = part("hours", 2).cast(pl.Int64, strict=False) * 60 + part("minutes", 2).cast(pl.Int64, strict=False)
     offset = pl.when(pl.col("sign") == "-").then(-minutes).otherwise(minutes) * MINUTE
     parsed = parts.select(
-        time=wall.str.to_datetime("%Y%m%d%H%M%S", time_unit="us", strict=False).cast(pl.Int64)
-        + fraction
-        - offset,
+        time=wall.str.to_datetime("%Y%m%d%H%M%S", time_unit="us", strict=False).cast(pl.Int64) + fraction - offset,
         naive=pl.col("year").is_not_null() & pl.col("zone").is_null(),
     )
     time = parsed["time"].fill_null(LATEST + 1).to_numpy(writable=True)
@@ -56,9 +50,7 @@ def parse(text: pl.Series) -> Stamps:
     numbers = text.cast(pl.Float64, strict=False).to_numpy()
     if len(unix := np.flatnonzero(np.abs(numbers) < 9e18)):
         exact = text.cast(pl.Int64, strict=False).gather(unix).to_list()  # a float cannot hold nanoseconds
-        time[unix] = [
-            from_unix(n if n is not None else x) for n, x in zip(exact, numbers[unix].tolist(), strict=True)
-        ]
+        time[unix] = [from_unix(n if n is not None else x) for n, x in zip(exact, numbers[unix].tolist(), strict=True)]
     return Stamps(time, parsed["naive"].to_numpy(), (time >= EARLIEST) & (time <= LATEST))
 
 

@@ -12,7 +12,7 @@ import msgspec
 import numpy as np
 from msgspec import Struct
 
-from sensieve.config import Config
+from sensieve.config import NAMES_ARE_TEXT, Config
 from sensieve.records import INDEX_BITS, MAX_CONTEXT_KEYS, MAX_CONTEXT_TEXT, MAX_ID_LENGTH, Batch, Context
 from sensieve.times import EARLIEST, LATEST, find_zone, from_datetime, from_unix, rfc3339
 
@@ -88,9 +88,7 @@ def encode(batch: Batch) -> Iterator[tuple[bytes, bytes]]:
 
 def check_id(sensor_id: str) -> None:
     if not 0 < len(sensor_id) <= MAX_ID_LENGTH:
-        raise Unreadable(
-            "bad_sensor_id", f"a sensor_id has {len(sensor_id)} characters; use 1 to {MAX_ID_LENGTH}"
-        )
+        raise Unreadable("bad_sensor_id", f"a sensor_id has {len(sensor_id)} characters; use 1 to {MAX_ID_LENGTH}")
 
 
 def check_context(context: Context | None) -> None:
@@ -100,10 +98,8 @@ def check_context(context: Context | None) -> None:
         raise Unreadable("bad_context", f"a context has {len(context)} keys; use at most {MAX_CONTEXT_KEYS}")
     for key, value in context.items():
         if len(key) > MAX_CONTEXT_TEXT or (type(value) is str and len(value) > MAX_CONTEXT_TEXT):
-            raise Unreadable(
-                "bad_context", f'context "{key[:40]}" is over {MAX_CONTEXT_TEXT} characters long'
-            )
-    for key in "fleet", "site":  # site 7 is a name, not a covariate
+            raise Unreadable("bad_context", f'context "{key[:40]}" is over {MAX_CONTEXT_TEXT} characters long')
+    for key in NAMES_ARE_TEXT:
         if type(context.get(key)) is int:
             context[key] = str(context[key])[:MAX_CONTEXT_TEXT]
     if isinstance(zone := context.get("timezone"), str):
@@ -129,18 +125,14 @@ def _items(data: bytes | None) -> Sequence[Any]:
     if type(decoded) is not list:
         return (decoded,)
     if len(decoded) >> INDEX_BITS:
-        raise Unreadable(
-            "too_large", f"the record holds {len(decoded)} readings; send fewer than {2**INDEX_BITS}"
-        )
+        raise Unreadable("too_large", f"the record holds {len(decoded)} readings; send fewer than {2**INDEX_BITS}")
     return decoded
 
 
 def _convert(item: Any) -> _Reading:
     try:
         reading = msgspec.convert(item, _Reading)
-        _encode(
-            [reading.sensor_id, reading.context]
-        )  # refuses the lone surrogates that Python's parser lets in
+        _encode([reading.sensor_id, reading.context])  # refuses the lone surrogates that Python's parser lets in
     except (msgspec.MsgspecError, ValueError, OverflowError, RecursionError) as error:
         cause = "bad_timestamp" if "timestamp`" in str(error) else "wrong_shape"
         raise Unreadable(cause, str(error).replace("`$.", "`")) from None
@@ -151,9 +143,7 @@ def _time(reading: _Reading, config: Config) -> int:
     stamp = reading.timestamp
     if isinstance(stamp, datetime):
         if stamp.tzinfo is None:
-            stamp = stamp.replace(
-                tzinfo=config.zone_of(config.attributes(reading.sensor_id, reading.context))
-            )
+            stamp = stamp.replace(tzinfo=config.zone_of(config.attributes(reading.sensor_id, reading.context)))
         time = from_datetime(stamp)
     else:
         time = from_unix(stamp) if abs(stamp) < 1e20 else LATEST + 1

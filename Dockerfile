@@ -1,0 +1,14 @@
+FROM python:3.11-slim-bookworm AS build
+WORKDIR /source
+COPY pyproject.toml constraints.txt README.md LICENSE ./
+COPY services services
+RUN python -m venv /opt/sensieve && /opt/sensieve/bin/pip install --no-cache-dir -c constraints.txt .
+
+FROM python:3.11-slim-bookworm
+COPY --from=build /opt/sensieve /opt/sensieve
+RUN useradd --create-home --uid 10001 sensieve
+USER 10001
+WORKDIR /home/sensieve
+ENV PATH=/opt/sensieve/bin:$PATH NUMBA_CACHE_DIR=/home/sensieve/.cache/numba
+ENTRYPOINT ["sensieve"]
+CMD ["--help"]

@@ -1,0 +1,49 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SOURCES := $(shell find services -name '*.py')
+
+.PHONY: install demo test lint bench servers servers-down constraints
+
+install: .venv/installed .venv/kernels
+
+demo: install
+	@$(BIN)/sensieve demo
+
+test: install .venv/tools
+	$(BIN)/pytest
+
+lint: .venv/tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+bench: install .venv/tools
+	$(BIN)/python benchmarks/fleet.py
+	$(BIN)/python benchmarks/dodgers.py
+	$(BIN)/pytest benchmarks -s
+
+servers: .venv/installed
+	@$(BIN)/python deploy/local/servers.py up
+
+servers-down: .venv/installed
+	@$(BIN)/python deploy/local/servers.py down
+
+# Pins what is installed now.
+constraints: .venv/tools
+	$(BIN)/python -m pip freeze --exclude-editable > constraints.txt
+
+.venv/installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Sensieve needs Python 3.11 or later; try make PYTHON=python3.11")'
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[demo]'
+	@touch $@
+
+.venv/tools: .venv/installed
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[demo,dev]'
+	@touch $@
+
+# Numba's cache misses a change in a kernel or constant that another file uses.
+.venv/kernels: .venv/installed $(SOURCES)
+	@find services -name '*.nb[ci]' -delete
+	@touch $@

@@ -1,0 +1,84 @@
+"""The command line. A command's module is imported only when it runs, so that --help is quick."""
+
+import argparse
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+from sensieve.errors import SensieveError
+from sensieve.text import printable
+
+INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = _parser().parse_args(argv)
+    for library in "kafka", "faust", "mode", "aiokafka":  # their failures reach the user as our own errors
+        logging.getLogger(library).setLevel(logging.CRITICAL)
+    try:
+        importlib.import_module(f"sensieve.cli.{args.module}").run(args)
+        sys.stdout.flush()
+    except SensieveError as error:
+        print(f"sensieve: {printable(str(error))}", file=sys.stderr)
+        return error.exit_code
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="sensieve",
+        description="Streaming anomaly detection for sensor fleets.",
+        epilog="Servers are set by SENSIEVE_KAFKA (host:port), SENSIEVE_REDIS (a URL) and SENSIEVE_PREFIX.",
+    )
+    parser.add_argument("--version", action="version", version=f"sensieve {version('sensieve')}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, *, files: bool = False, module: str = "") -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.", allow_abbrev=False)
+        sub.set_defaults(module=module or name)
+        if files:
+            sub.add_argument("files", nargs="+", type=Path, metavar="FILE", help="long or wide CSV, gzipped or not")
+        sub.add_argument("--config", type=Path, metavar="FILE", help="settings (default: sensieve.toml, if present)")
+        sub.add_argument("--sensors", type=Path, metavar="FILE", help="CSV of sensor_id and attributes such as site")
+        return sub
+
+    command("demo", "run a simulated fleet through both workers, on embedded servers")
+
+    detect = command("detect", "find anomalies in files, with no servers", files=True)
+    detect.add_argument("--detector", metavar="NAME", help="use this detector for every sensor")
+    detect.add_argument("--no-context", action="store_true", help="let every content verdict stand")
+    detect.add_argument("--scores", type=Path, metavar="OUT.csv", help="write every reading's score")
+
+    for name, text in (("content", "score readings from Kafka"), ("context", "judge candidates and send alerts")):
+        worker = command(name, f"run a {name} worker: {text}", module="workers")
+        worker.add_argument("--engine", choices=["librdkafka", "faust"], default="librdkafka", help="the Kafka client")
+        worker.add_argument(
+            "--metrics-port", type=_port, metavar="N", help="default: 9701 for content, 9702 for context; 0 for any"
+        )
+        worker.add_argument("--metrics-host", default="127.0.0.1", metavar="HOST", help="default: %(default)s")
+
+    command("publish", "send the readings in files to Kafka", files=True)
+
+    tail = command("tail", "print the alerts in Kafka, and wait for more")
+    tail.add_argument("--new", action="store_true", help="leave out the alerts that are already there")
+    tail.add_argument("--no-follow", action="store_true", help="stop at the end of the topic")
+
+    command("train", "learn from history and store the result in Redis, as a warm start", files=True)
+
+    profiles = command("profiles", "show the profiles in Redis and their members")
+    profiles.add_argument("--json", action="store_true", help="JSON Lines with every member, even on a terminal")
+    return parser
+
+
+def _port(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**16:
+        raise argparse.ArgumentTypeError("give a number from 0 to 65535")
+    return int(text)

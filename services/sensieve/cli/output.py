@@ -1,0 +1,89 @@
+"""Alerts for people on a terminal, and for programs elsewhere."""
+
+import sys
+from collections.abc import Sequence
+from datetime import datetime
+
+import msgspec
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from sensieve.engines.in_process import Pipeline
+from sensieve.records import Alert
+from sensieve.text import counted, printable
+from sensieve.times import MICROSECOND, format_duration
+
+_COLOURS = {"critical": "bold red", "warning": "yellow", "resolved": "green"}
+
+
+def plain(text: str, style: str = "") -> Text:
+    """Users' text, safe from the terminal and from rich's markup."""
+    return Text(printable(text), style)
+
+
+def print_table(headers: Sequence[str], rows: Sequence[Sequence[str | Text]], title: str = "") -> None:
+    """The last column wraps; the others keep their width."""
+    table = Table(box=None, pad_edge=False, title=plain(title, "bold") if title else None, title_justify="left")
+    for header in headers[:-1]:
+        table.add_column(header, overflow="fold", max_width=32)
+    table.add_column(headers[-1], ratio=1, overflow="fold")
+    table.expand = True
+    for row in rows:
+        table.add_row(*(plain(cell) if isinstance(cell, str) else cell for cell in row))
+    Console().print(table)
+
+
+def print_incidents(alerts: Sequence[Alert], title: str = "") -> None:
+    """One row per incident, from its latest message."""
+    rows: list[list[str | Text]] = [
+        [
+            short_time(alert.raised_at),
+            alert.sensor_id,
+            plain(alert.severity, _COLOURS[alert.severity]),
+            _length(alert),
+            alert.reason,
+        ]
+        for alert in {alert.id: alert for alert in alerts}.values()
+    ]
+    if rows:
+        print_table(["raised (UTC)", "sensor", "severity", "lasted", "reason"], rows, title)
+
+
+def print_message(console: Console, alert: Alert) -> None:
+    """One line per message, for a stream."""
+    label = alert.severity if alert.status == "firing" else "resolved"
+    when = short_time(alert.ended_at or alert.raised_at)
+    what = alert.reason if alert.status == "firing" else f"Raised {short_time(alert.raised_at)}."
+    console.print(
+        plain(when), plain(f"{label:8}", _COLOURS[label]), plain(alert.sensor_id, "bold"), plain(what), sep="  "
+    )
+
+
+def print_json(items: Sequence[object]) -> None:
+    sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(items))
+
+
+def _length(alert: Alert) -> str:
+    if alert.ended_at is None:
+        return "open"
+    length = datetime.fromisoformat(alert.ended_at) - datetime.fromisoformat(alert.started_at)
+    return format_duration(length // MICROSECOND) if length else "once"
+
+
+def short_time(stamp: str) -> str:
+    return stamp[:19].replace("T", " ").removesuffix(":00")
+
+
+def summary(pipeline: Pipeline) -> str:
+    counts, sensors = pipeline.counts, pipeline.content.sensors
+    text = (
+        f"{counted(counts['readings'], 'reading')} of {counted(len(sensors.table), 'sensor')}: "
+        f"{counts['flags']:,} flagged, {counts['cleared']:,} cleared and {counts['raised']:,} raised by context, "
+        f"{counted(counts['incidents'], 'incident')}."
+    )
+    if pipeline.skipped:
+        text += f" Skipped: {', '.join(f'{count:,} {cause}' for cause, count in pipeline.skipped.items())}."
+    if warming_up := sensors.warming_up():
+        text += f" Never scored, being still in warm-up: {counted(warming_up, 'sensor')}."
+    return text

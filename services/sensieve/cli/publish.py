@@ -1,0 +1,15 @@
+from argparse import Namespace
+
+from sensieve.cli.inputs import load_config, load_readings, say
+from sensieve.engines.clients import publish
+from sensieve.engines.cluster import Cluster
+from sensieve.text import counted
+
+
+def run(args: Namespace) -> None:
+    config = load_config(args)
+    readings = load_readings(args, config)
+    cluster = Cluster(config.settings)
+    sent = publish(cluster, readings)
+    missing = f" Skipped: {len(readings) - sent:,} missing." if sent < len(readings) else ""
+    say(f"Published {counted(sent, 'reading')} to {cluster.name('readings')}.{missing}")

@@ -1,0 +1,28 @@
+from argparse import Namespace
+
+from sensieve.cli.inputs import load_config, load_readings, say
+from sensieve.cli.output import summary
+from sensieve.engines.in_process import Pipeline
+from sensieve.store.checkpoints import Checkpoints
+from sensieve.store.connection import Connection
+from sensieve.store.trained import Trained
+from sensieve.text import counted
+
+
+def run(args: Namespace) -> None:
+    config = load_config(args)
+    readings = load_readings(args, config)
+    connection = Connection(config.settings)
+    pipeline = Pipeline(config)
+    for _ in pipeline.run(readings):
+        pass
+    sensors, fleets = pipeline.content.sensors.export(), pipeline.context.fleets
+    Trained(connection).save(sensors, {name: fleet.export() for name, fleet in fleets.items()})
+    profiles = sum(len(fleet.profiles.names) for fleet in fleets.values())
+    say(summary(pipeline))
+    say(f"Stored {counted(len(sensors), 'sensor')} and {counted(profiles, 'profile')} in Redis. No alert was sent.")
+    if Checkpoints(connection, "content").partitions():
+        say(
+            "warning: workers have already run under this prefix, and keep what they have learned; "
+            "they take up only the sensors and fleets that are new to them"
+        )

@@ -1,0 +1,30 @@
+import importlib
+import logging
+import signal
+import sys
+from argparse import Namespace
+from contextlib import closing
+
+from sensieve.cli.inputs import load_config
+from sensieve.engines import health
+from sensieve.engines.cluster import TOPICS, Cluster
+from sensieve.engines.roles import ContentRole, ContextRole
+from sensieve.engines.worker import Worker
+from sensieve.store.checkpoints import Checkpoints
+from sensieve.store.connection import Connection
+from sensieve.store.trained import Trained
+
+log = logging.getLogger(__name__)
+
+
+def run(args: Namespace) -> None:
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # until the engine runs there is nothing to save
+    logging.basicConfig(level=logging.INFO, format=f"%(asctime)s %(levelname)s {args.command}: %(message)s")
+    config = load_config(args)
+    connection, cluster = Connection(config.settings), Cluster(config.settings)
+    cluster.prepare(*TOPICS)
+    role = (ContentRole if args.command == "content" else ContextRole)(config, cluster, Trained(connection))
+    with closing(Worker(role, Checkpoints(connection, role.name))) as worker:
+        health.serve(worker, args.metrics_host, args.metrics_port)
+        importlib.import_module(f"sensieve.engines.{args.engine}").run(worker)
+    log.info("stopped")

@@ -1,0 +1,67 @@
+"""Every metric of the workers. No label grows with the number of sensors."""
+
+from collections.abc import Iterable
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    PlatformCollector,
+    ProcessCollector,
+    disable_created_metrics,
+)
+
+SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
+
+
+class WorkerMetrics:
+    def __init__(self, reject_causes: Iterable[str]) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+        PlatformCollector(registry=self.registry)
+        self.records = self._counter("records", "Kafka records consumed.")
+        self.rejected = self._counter("rejected", "Records sent to the rejected topic.", cause=reject_causes)
+        self.lag = self._gauge("lag_records", "Records not yet read in this worker's partitions.")
+        self.partitions = self._gauge("partitions", "Partitions that this worker owns.")
+        self.sensors = self._gauge("sensors", "Sensors known in this worker's partitions.")
+        self.batch_time = self._histogram("batch", "Time to decode and judge one batch.")
+        self.checkpoint_time = self._histogram("checkpoint", "Time to write one partition's checkpoint.")
+
+    def _counter(self, name: str, text: str, **labels: Iterable[str]) -> Counter:
+        """Each label value starts at zero, so that a rate sees its first rise."""
+        counter = Counter(f"sensieve_{name}", text, list(labels), registry=self.registry)
+        for values in labels.values():
+            for value in values:
+                counter.labels(value)
+        return counter
+
+    def _gauge(self, name: str, text: str) -> Gauge:
+        return Gauge(f"sensieve_{name}", text, registry=self.registry)
+
+    def _histogram(self, name: str, text: str) -> Histogram:
+        return Histogram(f"sensieve_{name}_seconds", text, buckets=SECONDS, registry=self.registry)
+
+
+class ContentMetrics(WorkerMetrics):
+    def __init__(self, reject_causes: Iterable[str], skip_causes: Iterable[str]) -> None:
+        super().__init__(reject_causes)
+        self.readings = self._counter("readings", "Readings accepted and scored.")
+        self.skipped = self._counter("skipped", "Readings that were read but not scored.", cause=skip_causes)
+        self.flags = self._counter("flags", "Readings that the content stage scored 1 or more.")
+        self.candidates = self._counter("candidates", "Readings forwarded to the context stage.")
+        self.warming_up = self._gauge("sensors_warming_up", "Known sensors that are not scored yet.")
+
+
+class ContextMetrics(WorkerMetrics):
+    def __init__(self, reject_causes: Iterable[str]) -> None:
+        super().__init__(reject_causes)
+        self.judged = self._counter("judged", "Candidates judged.")
+        self.confirmed = self._counter("confirmed", "Flags that still score 1 or more after the context stage.")
+        self.cleared = self._counter("cleared", "Flags that context explained.")
+        self.raised = self._counter("raised", "Unflagged readings that context found anomalous.")
+        self.alerts = self._counter("alerts", "Alerts sent.", status=("firing", "resolved"))
+        self.waiting = self._gauge("candidates_waiting", "Candidates that wait for other partitions.")
+        self.incidents = self._gauge("open_incidents", "Incidents that have fired and not resolved.")
+        self.profiles = self._gauge("profiles", "Profiles in this worker's fleets.")

@@ -1,0 +1,99 @@
+"""What both Kafka engines promise beyond giving the right alerts."""
+
+import base64
+import json
+import socket
+
+import pytest
+from confluent_kafka import Producer
+
+from deployment import by_sensor, json_lines, sensieve
+from sensieve.demo.simulation import simulate
+from signals import at, write_long
+
+pytestmark = pytest.mark.parametrize("engine", ["librdkafka", "faust"])
+
+
+def reading(second, value, sensor_id="a"):
+    return json.dumps({"sensor_id": sensor_id, "timestamp": second, "value": value}).encode()
+
+
+def in_parts(folder, *cuts):
+    """The simulated fleet as files cut at these hours, and the alerts of an unbroken run."""
+    readings = simulate()[0]
+    cuts = [0, *(hour * len(readings.ids) for hour in cuts), len(readings)]
+    files = [write_long(folder / f"{a}.csv", readings[a:b]) for a, b in zip(cuts, cuts[1:], strict=False)]
+    return files, by_sensor(json_lines(sensieve("detect", *files).stdout))
+
+
+def test_workers_stop_on_sigterm_and_resume_in_mid_incident(engine, deployment, tmp_path, apache_kafka):
+    deployment.configure(checkpoint_every="1h")
+    (first, second), expected = in_parts(tmp_path, at(4, 2, 12))
+    sensieve("publish", first)
+    content, context = deployment.start_both("--engine", engine)
+    deployment.wait(lambda: content.metric("readings_total") == at(4, 2, 12) * 18 and context.metric("alerts_total"))
+    deployment.stop(context, content)
+
+    deployment.configure()
+    sensieve("publish", second)
+    content, _ = deployment.start_both("--engine", engine)
+    deployment.drain()
+    assert content.metric("readings_total") == (at(5, 0, 0) - at(4, 2, 12)) * 18
+    assert deployment.alerts() == expected
+
+
+def test_workers_can_join_and_leave(engine, deployment, tmp_path, apache_kafka):
+    (first, second, third), expected = in_parts(tmp_path, at(2, 0, 0), at(4, 2, 12))
+    old = deployment.start_both("--engine", engine)
+    sensieve("publish", first)
+    new = deployment.start_both("--engine", engine)
+    deployment.wait(lambda: all(worker.metric("partitions") == 2 for worker in old + new))
+    sensieve("publish", second)
+    deployment.stop(*old)
+    sensieve("publish", third)
+    deployment.drain()
+    assert deployment.alerts() == expected
+
+
+def test_bad_records_are_rejected_and_counted_and_the_worker_carries_on(engine, deployment):
+    bad = [b"\xff\xfe not json", None, reading(5, "high")]
+    deployment.send(
+        *bad, *(reading(n, n * n % 7) for n in range(400)), reading(400, 99), reading(400, 1), reading(0, 1, "b")
+    )
+    deployment.send(b"junk", topic="candidates")
+    content, context = deployment.start_both("--engine", engine)
+    deployment.drain()
+
+    rejected = sorted((json.loads(record.value) for record in deployment.read("rejected")), key=lambda r: r["topic"])
+    assert [each["cause"] for each in rejected] == ["not_candidates", "not_json", "empty", "wrong_shape"]
+    assert [each["value_base64"] and base64.b64decode(each["value_base64"]) for each in rejected[1:]] == bad
+    origins = [(each["topic"], each["partition"], each["offset"], each["key_base64"]) for each in rejected[1:]]
+    assert origins == [(deployment.cluster.name("readings"), 0, offset, "a2V5") for offset in range(3)]
+    assert [alert["value"] for alert in deployment.alerts()] == [99]
+
+    expected = {"readings_total": 402, "flags_total": 1, "skipped_total": 1, "sensors": 2, "sensors_warming_up": 1}
+    assert {name: content.metric(name) for name in expected} == expected
+    assert 'sensieve_rejected_total{cause="not_json"} 1.0' in content.get("/metrics")[1]
+    assert (content.metric("lag_records"), context.metric("confirmed_total"), context.metric("cleared_total")) == (
+        0,
+        1,
+        0,
+    )
+    for worker in content, context:
+        assert worker.metric("batch_seconds_count") >= 1
+        assert [worker.get(path)[0] for path in ("/healthz", "/readyz", "/other")] == [200, 200, 404]
+        with socket.socket() as probe:  # a listener on all interfaces would answer here too
+            assert probe.connect_ex(("127.0.0.2", worker.port)) != 0
+
+
+def test_a_transaction_marker_at_the_end_of_a_partition_holds_nothing_up(engine, deployment, apache_kafka):
+    deployment.cluster.prepare("readings")
+    producer = Producer({"bootstrap.servers": apache_kafka, "transactional.id": deployment.cluster.name("gateway")})
+    producer.init_transactions(30)
+    producer.begin_transaction()
+    for second, value in enumerate([n * n % 7 for n in range(400)] + [99]):
+        producer.produce(deployment.cluster.name("readings"), reading(second, value), partition=0)
+    producer.commit_transaction(30)
+    content, context = deployment.start_both("--engine", engine)
+    deployment.wait(lambda: context.metric("alerts_total") == 1)
+    assert content.metric("lag_records") == 0

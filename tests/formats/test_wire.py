@@ -1,0 +1,107 @@
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sensieve.config import Config
+from sensieve.content.stage import ContentStage
+from sensieve.context.stage import ContextStage
+from sensieve.demo.simulation import simulate
+from sensieve.formats import wire
+from signals import MONDAY, configured
+
+
+def record(**fields):
+    return json.dumps({"sensor_id": "a", "timestamp": "2026-01-05T00:00:00Z", "value": 1.5} | fields).encode()
+
+
+def decode(*values, config=None):
+    return wire.decode(values, range(len(values)), config or Config())
+
+
+@pytest.mark.parametrize(
+    "stamp",
+    [
+        MONDAY // 10**6,
+        MONDAY / 10**6,
+        MONDAY // 1000,
+        MONDAY,
+        MONDAY * 1000,
+        "2026-01-04T19:00:00-05:00",
+        "2026-01-05 09:00:00",
+    ],
+)
+def test_every_spelling_of_a_stamp_is_the_same_instant(stamp):
+    assert decode(record(timestamp=stamp), config=configured(timezone="Asia/Tokyo")).batch.time.tolist() == [MONDAY]
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (None, "empty"),
+        (b"\xff\x00", "not_json"),
+        (b'{"sensor_id": "a"', "not_json"),
+        (b"[" * 100_000, "not_json"),
+        (b"null", "wrong_shape"),
+        (b'{"sensor_id": "a", "timestamp": 1}', "wrong_shape"),
+        (record(value="high"), "wrong_shape"),
+        (record(value=True), "wrong_shape"),
+        (record(sensor_id=7), "wrong_shape"),
+        (record(sensor_id="\ud800"), "wrong_shape"),
+        (record(sensor_id=""), "bad_sensor_id"),
+        (record(sensor_id="x" * 257), "bad_sensor_id"),
+        (record(timestamp="yesterday"), "bad_timestamp"),
+        (record(timestamp=1e300), "bad_timestamp"),
+        (record(timestamp=float("nan")), "bad_timestamp"),
+        (record(timestamp="0001-01-01T00:00:00+05:00"), "bad_timestamp"),
+        (record(context={"timezone": "../../etc"}), "bad_context"),
+        (record(context={"timezone": 5}), "bad_context"),
+        (record(context={str(n): n for n in range(65)}), "bad_context"),
+    ],
+    ids=lambda value: repr(value)[:50],
+)
+def test_a_bad_record_is_named_and_its_neighbours_go_on(data, cause):
+    decoded = decode(record(), data, record())
+    assert {index: problem.cause for index, problem in decoded.problems.items()} == {1: cause}
+    assert len(decoded.batch) == 2
+
+
+def test_a_bad_reading_in_an_array_does_not_take_the_others():
+    decoded = decode(b"[%s,%s,%s]" % (record(), record(value="x"), record(sensor_id="b")))
+    assert decoded.batch.ids == ["a", "b"]
+    assert str(decoded.problems[0]).startswith("reading 2 of 3: ")
+
+
+@pytest.mark.parametrize("value", [None, float("nan"), float("inf")])
+def test_no_value_is_missing_and_not_rejected(value):
+    decoded = decode(record(value=value))
+    assert not decoded.problems
+    assert not np.isfinite(decoded.batch.value[0])
+
+
+def test_what_is_published_decodes_to_the_same_readings():
+    readings = simulate()[0][:500]
+    batch = decode(*(value for _, value in wire.encode(readings))).batch
+    assert batch.ids == [readings.ids[code] for code in readings.sensor]
+    assert (batch.time.tolist(), batch.value.tolist()) == (readings.time.tolist(), readings.value.tolist())
+    assert batch.context == readings.context
+
+
+scalars = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5)
+anything = st.recursive(scalars, lambda inner: st.lists(inner, max_size=2), max_leaves=3)
+readings = st.fixed_dictionaries(
+    {"sensor_id": st.sampled_from("ab") | anything, "timestamp": st.integers(0, 10**7) | anything, "value": scalars},
+    optional={"context": st.dictionaries(st.sampled_from(["site", "fleet", "timezone", "t", ""]), anything)},
+)
+
+
+@given(st.lists(st.binary(max_size=30) | st.lists(readings, max_size=8).map(lambda items: json.dumps(items).encode())))
+def test_no_record_stops_the_stages(values):
+    config = configured(sensors=[{"warmup": 2}])
+    decoded = decode(*values, config=config)
+    scored = ContentStage(config).process(decoded.batch)
+    ContextStage(config).process(scored.blocks)
+    assert len(scored.readings) + scored.skipped.total() == len(decoded.batch)
+    assert {problem.cause for problem in decoded.problems.values()} <= set(wire.CAUSES)

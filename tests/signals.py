@@ -1,0 +1,100 @@
+"""Small made-up fleets, and ways to run them through the stages."""
+
+import csv
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+import msgspec
+import numpy as np
+
+from sensieve.config import Config, Settings
+from sensieve.engines.in_process import BATCH_READINGS, Pipeline
+from sensieve.records import Batch
+from sensieve.times import HOUR, from_datetime, rfc3339
+
+MONDAY = from_datetime(datetime(2026, 1, 5, tzinfo=UTC))
+
+
+def configured(table=None, detector=None, **settings):
+    return Config(msgspec.convert(settings, Settings), table, detector)
+
+
+def noise(count, seed=0):
+    return np.random.default_rng(seed).standard_normal(count)
+
+
+def office(weeks, seed=0):
+    hours = np.arange(168 * weeks)
+    return 100 + 100 * ((hours // 24 % 7 < 5) & (hours % 24 >= 8) & (hours % 24 < 18)) + 3 * noise(len(hours), seed)
+
+
+def night_shift(weeks, seed=0):
+    return 50 + 40 * (np.arange(168 * weeks) % 24 < 6) + 2 * noise(168 * weeks, seed)
+
+
+def at(week, day, hour):
+    return 168 * week + 24 * day + hour
+
+
+def fleet(series, step=HOUR, context=None, times=None, start=MONDAY):
+    """A batch from {sensor: values}. `context` maps a sensor and an index to a reading's context."""
+    ids, values = list(series), np.column_stack(list(series.values())).astype(float)
+    times = start + step * np.arange(len(values)) if times is None else np.asarray(times)
+    contexts = context and [context(sensor_id, index) for index in range(len(values)) for sensor_id in ids]
+    sensor = np.tile(np.arange(len(ids)), len(values))
+    return Batch(ids, sensor, np.repeat(times, len(ids)), values.ravel(), np.arange(values.size), contexts)
+
+
+def only(batch, chosen):
+    chosen = np.flatnonzero(chosen)
+    context = batch.context and [batch.context[index] for index in chosen]
+    columns = batch.sensor, batch.time, batch.value, batch.position
+    return Batch(batch.ids, *(column[chosen] for column in columns), context)
+
+
+def write_long(path, batch):
+    keys = sorted({key for context in batch.context or () for key in context or ()})
+    with open(path, "w", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(["timestamp", "sensor_id", "value", *keys])
+        for index in range(len(batch)):
+            reading = rfc3339(batch.time[index]), batch.ids[batch.sensor[index]], float(batch.value[index])
+            writer.writerow([*reading, *((batch.context_at(index) or {}).get(key) for key in keys)])
+    return path
+
+
+@dataclass
+class Run:
+    pipeline: Pipeline
+    ids: list
+    readings: np.ndarray
+    sensor: np.ndarray
+    alerts: list
+
+    def of(self, sensor_id):
+        return self.readings[self.sensor == self.ids.index(sensor_id)]
+
+    @property
+    def firing(self):
+        return [alert for alert in self.alerts if alert.status == "firing"]
+
+
+def run(batch, config=None, batch_size=BATCH_READINGS):
+    pipeline = Pipeline(config or Config())
+    steps = list(pipeline.run(batch, batch_size))
+    readings, sensor = np.concatenate([s.readings for s in steps]), np.concatenate([s.sensor for s in steps])
+    return Run(pipeline, batch.ids, readings, sensor, [alert for step in steps for alert in step.alerts])
+
+
+def stamp(index, step=HOUR):
+    return rfc3339(MONDAY + index * step)
+
+
+def saved(stage, store):
+    """Apply a stage's changes to a dict, as a checkpoint does to its hash."""
+    for name, data in stage.changes().items():
+        if data is None:
+            store.pop(name, None)
+        else:
+            store[name] = data
+    return dict(store)

@@ -1,0 +1,24 @@
+"""Floors under the published figures. They need the public data; see docs/benchmarks.md."""
+
+import pytest
+
+import datasets
+import dodgers
+import fleet
+
+pytestmark = pytest.mark.skipif(not datasets.DATA.exists(), reason="the public data is absent; set SENSIEVE_DATA")
+
+
+@pytest.mark.parametrize("name", ["campus_a", "campus_b"])
+def test_context_catches_more_faults_than_the_gaussian_alone(name):
+    readings, faults = datasets.campus(name)
+    alone, both = (
+        fleet.measure(readings, faults, "gaussian", context=c).at_rate().caught.mean() for c in (False, True)
+    )
+    assert both >= 0.65 > alone
+
+
+def test_rush_hour_is_cleared_and_night_traffic_confirmed():
+    flags, cleared, inserted, fired = dodgers.measure()
+    assert cleared >= 0.95 * flags > 100
+    assert fired == inserted > 10
