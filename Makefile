@@ -21,7 +21,7 @@ lint: .venv/tools
 bench: install .venv/tools
 	$(BIN)/python benchmarks/fleet.py
 	$(BIN)/python benchmarks/dodgers.py
-	$(BIN)/pytest benchmarks -s
+	$(BIN)/pytest benchmarks/replay.py -q -s
 
 servers: .venv/installed
 	@$(BIN)/python deploy/local/servers.py up

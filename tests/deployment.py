@@ -9,6 +9,7 @@ import time
 from contextlib import ExitStack, closing
 
 from kafka import KafkaAdminClient, TopicPartition
+from kafka.errors import RetriableError
 
 from sensieve.config import load_settings
 from sensieve.demo.servers import Process, free_port
@@ -16,7 +17,7 @@ from sensieve.demo.service import scrape
 from sensieve.engines.cluster import Cluster
 
 SENSIEVE = [sys.executable, "-m", "sensieve"]
-PATIENCE_SECONDS = 180
+PATIENCE_SECONDS = 90
 
 
 def sensieve(*arguments, status=0):
@@ -101,7 +102,10 @@ class Deployment(ExitStack):
     def committed(self, stage, ends):
         with KafkaAdminClient(bootstrap_servers=os.environ["SENSIEVE_KAFKA"]) as admin:
             group = self.cluster.name(stage)
-            offsets = admin.list_group_offsets({group: list(ends)})[group]
+            try:
+                offsets = admin.list_group_offsets({group: list(ends)})[group]
+            except RetriableError:  # a new broker has no coordinator yet
+                return False
         return all(end == 0 or (place in offsets and offsets[place].offset >= end) for place, end in ends.items())
 
     def drain(self):

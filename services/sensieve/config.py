@@ -58,7 +58,7 @@ class Rule(_Section):
 
 class ContextSection(_Section):
     enabled: bool = True
-    threshold: Positive = 4.0
+    threshold: Positive = 4.5  # a little over the detectors' own, as a cell's spread rests on fewer readings
     profiles: Annotated[int, Meta(ge=1, le=64)] | None = None
     refresh: str = "14d"
     sample_every: Count = 8

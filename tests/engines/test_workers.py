@@ -3,6 +3,7 @@
 import base64
 import json
 import socket
+from itertools import pairwise
 
 import pytest
 from confluent_kafka import Producer
@@ -22,7 +23,7 @@ def in_parts(folder, *cuts):
     """The simulated fleet as files cut at these hours, and the alerts of an unbroken run."""
     readings = simulate()[0]
     cuts = [0, *(hour * len(readings.ids) for hour in cuts), len(readings)]
-    files = [write_long(folder / f"{a}.csv", readings[a:b]) for a, b in zip(cuts, cuts[1:], strict=False)]
+    files = [write_long(folder / f"{a}.csv", readings[a:b]) for a, b in pairwise(cuts)]
     return files, by_sensor(json_lines(sensieve("detect", *files).stdout))
 
 

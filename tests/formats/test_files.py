@@ -97,6 +97,12 @@ def test_further_columns_of_a_long_file_are_context():
     assert (batch.ids, batch.context) == (["007"], [{"site": "12", "use": "lab", "temperature": 3.0}])
 
 
+def test_a_column_of_remarks_is_skipped_aloud():
+    warnings = []
+    assert read("timestamp,a,remarks\n1,5,checked\n2,6,\n", warn=warnings.append).ids == ["a"]
+    assert warnings == ['in.csv: skipped the column "remarks", which holds text']
+
+
 def test_a_few_bad_cells_are_skipped_aloud_with_their_line():
     warnings, good = [], "".join(f"{n},1\n" for n in range(30))
     batch = read(f'timestamp,"a\nb"\n\n{good}oops,1\n40,ERR\n', warn=warnings.append)
@@ -117,6 +123,7 @@ def test_a_few_bad_cells_are_skipped_aloud_with_their_line():
         ("timestamp,a\n2026-02-30,1\n", "not a timestamp"),
         ("timestamp;a\n1;1,5\n2;2,5\n3;3\n", "decimals take a point"),
         ("timestamp,a\n1,1,5\n", 'line 2: "5" is in column 3, which has no name'),
+        ("timestamp,a\n46035.5,1\n46035.6,2\n", "spreadsheet's day number"),
         ("timestamp,a,a\n1,1,2\n", 'two columns are called "a"'),
         ("timestamp,sensor_id,kwh\n1,a,2\n", 'needs one called "value"'),
         ("timestamp,meter,value\n1,a,2\n", "timestamp,sensor_id,value"),

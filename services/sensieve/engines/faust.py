@@ -35,6 +35,8 @@ def run(worker: Worker) -> None:
 
 
 class _Producer(driver.Producer):  # type: ignore[misc]
+    logger = driver.Producer.logger
+
     def _settings_extra(self) -> Mapping[str, Any]:
         return {"enable_idempotence": True}
 
@@ -67,6 +69,8 @@ class _Engine:
         )
 
         class Consumer(driver.Consumer):  # type: ignore[misc]
+            logger = driver.Consumer.logger
+
             async def seek_to_committed(self) -> Mapping[TP, int]:
                 offsets = {TP(worker.topic, number): offset for number, offset in worker.offsets.items()}
                 offsets = {partition: offsets[partition] for partition in offsets.keys() & self.assignment()}
@@ -78,7 +82,9 @@ class _Engine:
 
         app.transport.Consumer = Consumer
         app.producer_transport.Producer = _Producer
-        app.agent(app.topic(worker.topic, key_type=bytes, value_type=bytes), name="sensieve")(self._agent)
+        # Raw, or a record that is not JSON would end the stream without a word.
+        topic = app.topic(worker.topic, key_serializer="raw", value_serializer="raw", allow_empty=True)
+        app.agent(topic, name="sensieve")(self._agent)
         app.on_partitions_revoked.connect(self._revoked)
         app.on_rebalance_complete.connect(self._assigned)
 

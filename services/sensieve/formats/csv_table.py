@@ -34,6 +34,10 @@ class CsvTable:
         index = int(wrong.arg_true()[0])
         return f'{self.path} line {self.cells[LINE][index]}: "{(self.cells[column][index] or "")[:60]}"'
 
+    def is_words(self, column: str) -> bool:
+        """True if it has text, and no cell even begins like a number."""
+        return bool(self.numbers(column)[1].any() and not self.cells[column].str.contains(r"^[-+.,]*\d").any())
+
     def numbers(self, column: str) -> tuple[pl.Series, pl.Series]:
         """The column as floats, null where it has none, and which of its cells hold other text."""
         text = self.cells[column]

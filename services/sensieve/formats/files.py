@@ -46,6 +46,9 @@ def _read(path: Path, config: Config, warn: Warn) -> Batch:
     if table.find("date") and table.find("time") and not table.find("timestamp"):
         raise InputError(f"{path}: the date and the time are in two columns; join them into one called timestamp")
     time_column = table.find(*TIME_NAMES) or table.names[0]
+    if stamps.are_spreadsheet_days(table.cells[time_column]):
+        where = table.first(table.cells[time_column].is_not_null(), time_column)
+        raise InputError(f"{where} looks like a spreadsheet's day number; write {stamps.EXAMPLES}")
     parsed = stamps.parse(table.cells[time_column])
     _report(table, pl.Series(~parsed.valid), time_column, "a timestamp", f"write {stamps.EXAMPLES}", warn)
 
@@ -92,8 +95,12 @@ def _wide(table: CsvTable, others: list[str], config: Config, warn: Warn) -> _La
     for covariate in sorted(covariates - set(others)):
         raise InputError(f'{table.path}: no column is called "{covariate}"; add it, or take it out of covariates')
     ids = [name for name in others if name not in covariates]
+    # Beside a column called "value", text more likely names the sensor; that is an error below.
+    for name in [] if table.find("value") else [name for name in ids if table.is_words(name)]:
+        warn(f'{table.path}: skipped the column "{name}", which holds text')
+        ids.remove(name)
     if not ids:
-        raise InputError(f"{table.path}: every column is a covariate, so there is no sensor to judge")
+        raise InputError(f"{table.path}: no column is left to judge; each holds text or is a covariate")
     rows = len(table.cells)
     values = np.column_stack([_values(table, name, warn) for name in ids])
     context = None

@@ -18,6 +18,7 @@ _ISO = (
 )
 _CLOCK = ("hour", "minute", "second")
 _YEARS = (1500, 2200)  # a column of whole numbers in this range holds years, not the first hour of 1970
+_SPREADSHEET_DAYS = (25_000, 60_000)  # 1968 to 2064
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,12 @@ def parse(text: pl.Series) -> Stamps:
         exact = text.cast(pl.Int64, strict=False).gather(unix).to_list()  # a float cannot hold nanoseconds
         time[unix] = [from_unix(n if n is not None else x) for n, x in zip(exact, numbers[unix].tolist(), strict=True)]
     return Stamps(time, parsed["naive"].to_numpy(), (time >= EARLIEST) & (time <= LATEST))
+
+
+def are_spreadsheet_days(text: pl.Series) -> bool:
+    """Read as Unix time, these would all fall within a few hours of 1 January 1970."""
+    numbers = text.cast(pl.Float64, strict=False)
+    return bool(numbers.count() and numbers.is_between(*_SPREADSHEET_DAYS).all())
 
 
 def localise(wall: Array, sensor: Array, zone: ZoneInfo) -> Array:

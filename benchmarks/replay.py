@@ -1,0 +1,29 @@
+"""A campus through Apache Kafka and both workers must give exactly the alerts of `sensieve detect`.
+
+Run with `pytest benchmarks/replay.py -s`; it uses the tests' servers.
+"""
+
+import gzip
+from itertools import islice
+
+import pytest
+
+from datasets import CAMPUS_ZONE, DATA
+from deployment import by_sensor, json_lines, sensieve
+
+FILE = DATA / "buildings" / "campus_b_faulty.csv.gz"
+
+
+@pytest.mark.parametrize(("engine", "days"), [("librdkafka", 365), ("faust", 90)])
+def test_replay(deployment, apache_kafka, tmp_path, engine, days):
+    deployment.configure(f'timezone = "{CAMPUS_ZONE}"', peer_wait="10s", checkpoint_every="2s")
+    file = FILE
+    if days < 365:
+        with gzip.open(FILE, "rt") as whole:
+            (file := tmp_path / "slice.csv").write_text("".join(islice(whole, 1 + 24 * days)))
+    content, _ = deployment.start_both("--engine", engine)
+    sensieve("publish", file)
+    deployment.drain()
+    expected = by_sensor(json_lines(sensieve("detect", file).stdout))
+    assert deployment.alerts() == expected != []
+    print(f"\n{engine}: {content.metric('readings_total'):,.0f} readings, {len(expected):,} identical alert messages")
