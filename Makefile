@@ -10,7 +10,7 @@ demo: install
 	@$(BIN)/sensieve demo
 
 test: install .venv/tools
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2
 
 lint: .venv/tools
 	$(BIN)/ruff check .
