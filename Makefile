@@ -19,8 +19,8 @@ lint: .venv/tools
 	$(BIN)/lint-imports --no-cache
 
 bench: install .venv/tools
-	$(BIN)/python benchmarks/fleet.py
-	$(BIN)/python benchmarks/dodgers.py
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[bench]'
+	for name in nab fleet quiet batteries dodgers; do $(BIN)/python benchmarks/$$name.py || exit; done
 	$(BIN)/pytest benchmarks/replay.py -q -s
 
 servers: .venv/installed

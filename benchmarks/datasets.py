@@ -1,18 +1,20 @@
 """The public data that benchmarks and some tests read; docs/benchmarks.md says where it is published."""
 
 import csv
+import json
 import os
+import tempfile
 from datetime import datetime
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 
 from sensieve.config import Config, Settings
-from sensieve.engines.in_process import Pipeline
-from sensieve.evaluation.fleet import Fault
+from sensieve.evaluation.events import Event
 from sensieve.formats.files import read_files
 from sensieve.records import Batch
-from sensieve.times import from_datetime
+from sensieve.times import from_datetime, from_rfc3339
 
 DATA = Path(os.environ.get("SENSIEVE_DATA", Path(__file__).parents[2] / "shared" / "data"))
 CAMPUS_ZONE = "America/New_York"
@@ -23,9 +25,9 @@ def campus(name):
     readings = read_files([DATA / "buildings" / f"{name}_faulty.csv.gz"], Config(Settings(timezone=CAMPUS_ZONE)), print)
     with open(DATA / "buildings" / "faults.csv") as file:
         rows = [row for row in csv.DictReader(file) if row["site"] == name]
-    spans = [[from_datetime(datetime.fromisoformat(row[end])) for end in ("first", "last")] for row in rows]
+    spans = [[from_rfc3339(row[end]) for end in ("first", "last")] for row in rows]
     return readings, [
-        Fault(readings.ids.index(row["sensor_id"]), *span, row["kind"]) for row, span in zip(rows, spans, strict=True)
+        Event(readings.ids.index(row["sensor_id"]), *span, row["kind"]) for row, span in zip(rows, spans, strict=True)
     ]
 
 
@@ -38,8 +40,21 @@ def dodgers():
     return Batch(["cars"], np.zeros(len(rows), np.intp), np.array(times), counts, np.arange(len(rows)))
 
 
-def detect(readings, config):
-    """What `sensieve detect` computes: the final rows, the sensor of each, and the alerts."""
-    steps = list(Pipeline(config).run(readings))
-    rows, sensor = (np.concatenate([step.readings for step in steps]), np.concatenate([step.sensor for step in steps]))
-    return rows, sensor, [alert for step in steps for alert in step.alerts]
+def nab():
+    """Each series' name, its readings, and its windows as first and last row."""
+    for name, windows in sorted(json.loads((DATA / "nab" / "windows.json").read_text()).items()):
+        readings = read_files([DATA / "nab" / name], Config(), print)
+        spans = [[from_rfc3339(f"{stamp}Z") for stamp in window] for window in windows]
+        rows = [np.searchsorted(readings.time, [first, last + 1]) - [0, 1] for first, last in spans]
+        yield name, readings, [tuple(pair.tolist()) for pair in rows]
+
+
+def intel_lab():
+    """Each mote's four channels as the sensors MOTE/CHANNEL."""
+    table = pl.read_csv(DATA / "intel_lab" / "readings.csv.gz", infer_schema=False).unpivot(
+        ["temperature", "humidity", "light", "voltage"], index=["timestamp", "mote_id"]
+    )
+    table = table.select("timestamp", "value", sensor_id=pl.format("{}/{}", "mote_id", "variable"))
+    with tempfile.TemporaryDirectory() as folder:
+        table.write_csv(file := Path(folder) / "long.csv")
+        return read_files([file], Config(), print)

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from datasets import detect, dodgers
+from datasets import dodgers
 from sensieve.config import Config, ContextSection, Rule, Settings
+from sensieve.evaluation.events import Detection
 from sensieve.times import DAY, HOUR
 
 LEARNING = 28 * DAY
@@ -17,8 +18,9 @@ def measure():
     inserted = np.flatnonzero(scored & (readings.time % DAY == 3 * HOUR))[::10]
     readings.value[inserted] = 76
     rules = [Rule(detector="gaussian", threshold=2.0)]
-    alone, _, _ = detect(readings, Config(Settings(sensors=rules, context=ContextSection(enabled=False))))
-    both, _, alerts = detect(readings, Config(Settings(sensors=rules)))
+    alone = Detection.of(readings, Config(Settings(sensors=rules, context=ContextSection(enabled=False)))).readings
+    detection = Detection.of(readings, Config(Settings(sensors=rules)))
+    both, alerts = detection.readings, detection.alerts
     weekday = (readings.time // DAY + 3) % 7 < 5
     rush = scored & weekday & np.isin(readings.time // HOUR % 24, RUSH_HOURS)
     flags = rush & (alone["score"] >= 1) & (alone["value"] > alone["expected"])

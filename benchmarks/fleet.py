@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from datasets import CAMPUS_ZONE, DATA, campus, detect
+from datasets import CAMPUS_ZONE, DATA, campus
 from sensieve.config import Config, ContextSection, Settings
-from sensieve.evaluation.fleet import FleetScores
+from sensieve.evaluation.events import Detection
+from sensieve.evaluation.ranking import Ranking
 from sensieve.formats.sensor_table import read_sensor_table
 
 KINDS = ("spike", "sag", "left_on", "offset")
@@ -12,8 +13,7 @@ KINDS = ("spike", "sag", "left_on", "offset")
 
 def measure(readings, faults, detector, *, context=True, table=None):
     settings = Settings(timezone=CAMPUS_ZONE, context=ContextSection(enabled=context))
-    rows, sensor, _ = detect(readings, Config(settings, table, detector))
-    return FleetScores(sensor, rows["time"], rows["score"], faults)
+    return Ranking(Detection.of(readings, Config(settings, table, detector)), faults)
 
 
 def main():
@@ -21,7 +21,9 @@ def main():
     runs = {
         "`gaussian`, `--no-context`": {"detector": "gaussian", "context": False},
         "`gaussian`": {"detector": "gaussian"},
-        "`gaussian`, `--sensors`": {"detector": "gaussian", "table": table},
+        "`auto`, `--no-context`": {"detector": "auto", "context": False},
+        "`auto`": {"detector": "auto"},
+        "`auto`, `--sensors`": {"detector": "auto", "table": table},
     }
     print(f"| campus | run | caught | {' | '.join(KINDS)} | at score 1: caught | other alerts |")
     print("| --- " * (5 + len(KINDS)) + "|")

@@ -10,7 +10,7 @@ import numpy as np
 from sensieve.config import Config, Settings
 from sensieve.engines.in_process import BATCH_READINGS, Pipeline
 from sensieve.records import Batch
-from sensieve.times import HOUR, from_datetime, rfc3339
+from sensieve.times import DAY, HOUR, MINUTE, from_datetime, from_rfc3339, rfc3339
 
 MONDAY = from_datetime(datetime(2026, 1, 5, tzinfo=UTC))
 
@@ -78,6 +78,15 @@ class Run:
     def firing(self):
         return [alert for alert in self.alerts if alert.status == "firing"]
 
+    @property
+    def raised(self):
+        """For a lone sensor: the index of the reading that raised each alert."""
+        return np.searchsorted(self.readings["time"], [from_rfc3339(a.raised_at) for a in self.firing]).tolist()
+
+    @property
+    def story(self):
+        return [(alert.status, alert.kind) for alert in self.alerts]
+
 
 def run(batch, config=None, batch_size=BATCH_READINGS):
     pipeline = Pipeline(config or Config())
@@ -98,3 +107,13 @@ def saved(stage, store):
         else:
             store[name] = data
     return dict(store)
+
+
+def daily(count, step=5 * MINUTE, seed=0):
+    """A daily wave ten times as high as its noise."""
+    return 100 + 10 * np.sin(2 * np.pi * np.arange(count) * step / DAY) + noise(count, seed)
+
+
+def one(values, step=5 * MINUTE, times=None, **rule):
+    """Run a lone sensor through both stages, at the defaults but for `rule`."""
+    return run(fleet({"a": values}, step, times=times), configured(sensors=[rule]))

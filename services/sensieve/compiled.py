@@ -4,12 +4,19 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Row = Any  # one element of a structured array, whose fields a kernel reads as attributes
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def helper(function: Function) -> Function:
+    """A part of a kernel. It is compiled into its callers, which is quicker than compiling it to stand alone."""
+    return cast(Function, register_jitable(error_model="numpy", no_cfunc_wrapper=True)(function))
 
 
 def kernel(function: Function) -> Function:
@@ -19,3 +26,20 @@ def kernel(function: Function) -> Function:
     Numba's cache does not notice a change in a kernel called from another file; `make` clears it.
     """
     return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+
+
+def when_first_compiling(notify: Callable[[], None]) -> None:
+    """Call `notify` once, if a kernel turns out not to be cached."""
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        told = False
+
+        def on_start(self, _: object) -> None:
+            if not self.told:
+                self.told = True
+                notify()
+
+        def on_end(self, _: object) -> None:
+            """Only the start matters."""
+
+    event.register("numba:compile", Listener())

@@ -1,6 +1,7 @@
 """The configuration: defaults, then the TOML file, then the environment."""
 
 import difflib
+import math
 import os
 import re
 import tomllib
@@ -8,17 +9,20 @@ from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, get_args, get_type_hints
+from typing import Annotated, Any, Literal, get_args, get_type_hints
 from zoneinfo import ZoneInfo
 
 import msgspec
+import numpy as np
 from msgspec import Meta, Struct, field
+from numpy.typing import NDArray
 
 from sensieve.errors import InputError
+from sensieve.records import Batch
 from sensieve.times import find_zone, parse_duration
 
 DEFAULT_FILE = Path("sensieve.toml")
-DEFAULT_DETECTOR = "gaussian"
+DEFAULT_DETECTOR = "auto"
 DEFAULT_FLEET = "default"
 NAMES_ARE_TEXT = ("fleet", "site", "timezone")  # attributes with a meaning; site 7 is a name, not a quantity
 MAX_COVARIATES = 4  # a cell's Gaussian grows with the square of this
@@ -26,6 +30,7 @@ PEAK_DENSITY = 0.3989  # of the standard normal; no reading is likelier
 
 Attributes = dict[str, str | float]
 Positive = Annotated[float, Meta(gt=0, le=1e6)]
+Sensitivity = Annotated[float, Meta(ge=0.01, le=100)]
 Count = Annotated[int, Meta(ge=1, le=10**9)]
 
 
@@ -49,9 +54,23 @@ class Rule(_Section):
     probability: Annotated[float, Meta(gt=0, lt=PEAK_DENSITY)] | None = None
     warmup: Count | str | None = None
     memory: str | None = None
+    sensitivity: Sensitivity | None = None
+    min_deviation: Annotated[float, Meta(ge=0)] = 0.0
+    direction: Literal["both", "up", "down"] = "both"
+    min: float = -math.inf
+    max: float = math.inf
+    missing: list[float] | None = None
+    cumulative: bool | None = None
+    stuck_after: Count | Literal["never"] | None = None
+    silent_after: str | None = None
+    expire_after: str = "40d"  # more than a month, so that monthly meters stay
 
     def __post_init__(self) -> None:
-        self._check_durations("warmup", "memory")
+        self._check_durations("warmup", "memory", "expire_after")
+        if self.silent_after != "never":
+            self._check_durations("silent_after")
+        if not self.min < self.max:
+            raise ValueError("min must be below max")
         if self.threshold is not None and self.probability is not None:
             raise ValueError("threshold and probability say the same thing; keep one")
 
@@ -86,6 +105,8 @@ class Settings(_Section):
 
     timezone: str = "UTC"
     prefix: str = "sensieve"
+    sensitivity: Sensitivity = 1.0
+    missing: list[float] = field(default_factory=list)
     sensors: list[Rule] = field(default_factory=list)
     context: ContextSection = field(default_factory=ContextSection)
     kafka: KafkaSection = field(default_factory=KafkaSection)
@@ -107,8 +128,15 @@ class Config:
         """`detector` replaces the detector of every rule."""
         self.settings = settings or Settings()
         self.table = table or {}
-        rules = [*self.settings.sensors, Rule()]
-        self.rules = [msgspec.structs.replace(rule, detector=detector or rule.detector) for rule in rules]
+        self.rules = [
+            msgspec.structs.replace(
+                rule,
+                detector=detector or rule.detector,
+                sensitivity=rule.sensitivity or self.settings.sensitivity,
+                missing=self.settings.missing if rule.missing is None else rule.missing,
+            )
+            for rule in (*self.settings.sensors, Rule())
+        ]
 
     @cached_property
     def zone(self) -> ZoneInfo:
@@ -121,6 +149,17 @@ class Config:
         """The text in a reading's context, overridden by the sensor's row in the table."""
         text = {key: value for key, value in (reported or {}).items() if isinstance(value, str)}
         return {**text, **self.table.get(sensor_id, {})}
+
+    def without_sentinels(self, batch: Batch) -> NDArray[np.float64]:
+        """The batch's values, with NaN for each that its sensor's rule calls missing."""
+        values = batch.value
+        for number, rule in enumerate(self.rules):
+            if rule.missing and len(marked := np.flatnonzero(np.isin(values, rule.missing))):
+                codes = np.unique(batch.sensor[marked]).tolist()
+                ruled = [code for code in codes if self.rule_index(batch.ids[code]) == number]
+                values = values.copy()
+                values[marked[np.isin(batch.sensor[marked], ruled)]] = np.nan
+        return values
 
     def zone_of(self, attributes: Attributes) -> ZoneInfo:
         name = attributes.get("timezone")

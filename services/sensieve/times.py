@@ -37,7 +37,7 @@ def parse_duration(text: str) -> int:
 def format_duration(length: int) -> str:
     """Roughly, in the largest unit that gives two or more."""
     unit = next((unit for unit in ("d", "h", "m", "s") if length >= 2 * _UNITS[unit] or length == _UNITS[unit]), "ms")
-    return f"{length / _UNITS[unit]:.0f}{unit}"
+    return f"{length / _UNITS[unit]:.0f}{unit}" if length else "0s"
 
 
 def find_zone(name: str) -> ZoneInfo:
@@ -62,6 +62,10 @@ def from_unix(number: float) -> int:
 
 def from_datetime(moment: datetime) -> int:
     return (moment - EPOCH) // MICROSECOND
+
+
+def from_rfc3339(stamp: str) -> int:
+    return from_datetime(datetime.fromisoformat(stamp))
 
 
 def rfc3339(time: int) -> str:

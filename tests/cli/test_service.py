@@ -9,7 +9,8 @@ import pytest
 
 from deployment import SENSIEVE, by_sensor, json_lines, sensieve
 from sensieve.demo.simulation import simulate
-from signals import at, stamp, write_long
+from sensieve.times import DAY
+from signals import MONDAY, at, fleet, noise, stamp, write_long
 
 
 def test_trained_workers_carry_on_as_if_they_had_seen_the_history(deployment, tmp_path, apache_kafka):
@@ -82,3 +83,11 @@ def _target(link):
         return os.readlink(link)
     except OSError:
         return ""
+
+
+def test_the_gap_between_history_and_live_readings_is_no_silence(deployment):
+    sensieve("train", write_long("history.csv", fleet({"a": noise(400)})))
+    deployment.start_both()
+    sensieve("publish", write_long("live.csv", fleet({"a": [0, 1, 50]}, start=MONDAY + 200 * DAY)))
+    deployment.drain()
+    assert [(alert["kind"], alert["value"]) for alert in deployment.alerts()] == [("anomaly", 50)]

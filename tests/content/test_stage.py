@@ -23,7 +23,7 @@ def test_the_first_matching_rule_wins():
     rules = [{"match": "pump-*", "threshold": 2.0}, {"match": "p*", "threshold": 3.0}]
     batch = fleet({name: noise(100) for name in ("pump-1", "pipe", "Pump-2")})
     last = ContentStage(configured(detector="gaussian", sensors=rules)).process(batch).readings[-3:]
-    np.testing.assert_allclose(last["band"] / last["scale"], [2, 3, 4])
+    np.testing.assert_allclose((last["upper"] - last["expected"]) / last["scale"], [2, 3, 4])
 
 
 def test_weighted_candidates_are_a_small_unbiased_sample():
@@ -74,3 +74,8 @@ def test_a_large_block_is_split_into_records_that_kafka_takes():
     assert max(map(len, records)) <= candidates.MAX_RECORD_BYTES
     assert b"".join(part.rows.data for part in parts) == block.rows.data
     assert [part.clock for part in parts] == [part.scored()["time"].max() for part in parts]
+
+
+def test_a_missing_first_reading_does_not_decide_the_fleet():
+    batch = fleet({"a": [np.nan, 1.0]}, context=lambda _, index: {"site": "north"} if index else None)
+    assert [block.fleet for block in ContentStage(GAUSSIAN).process(batch).blocks] == ["north"]

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from numba import njit
 
 from sensieve.context import gaussians
 from sensieve.context.describe import describe
@@ -56,7 +57,7 @@ def test_a_sensor_that_changes_its_ways_changes_profile_and_names_stay():
 
 
 def test_prediction_is_the_conditional_gaussian():
-    random = np.random.default_rng(0)
+    random, learn, predict = np.random.default_rng(0), njit(gaussians.learn), njit(gaussians.predict)
     samples = random.standard_normal((5000, 3)) @ np.array([[1, 0.5, 0.3], [0, 2, -1], [0, 0, 1.5]]) + [1, 20, 3]
     cells, chosen = np.zeros(gaussians.CELLS, gaussians.CELL), gaussians.cells_for(0, 0)
 
@@ -71,8 +72,8 @@ def test_prediction_is_the_conditional_gaussian():
         return x
 
     for sample in samples:
-        gaussians.learn(cells, chosen, features(*sample), 1.0, 0)
-    mean, spread = gaussians.predict(cells, chosen, features(2, 17, 0), np.empty((gaussians.FEATURES,) * 2))
+        learn(cells, chosen, features(*sample), 1.0, 0)
+    mean, spread = predict(cells, chosen, features(2, 17, 0), np.empty((gaussians.FEATURES,) * 2))
     centre, covariance = samples.mean(axis=0), np.cov(samples.T)
     slopes = np.linalg.solve(covariance[:2, :2], covariance[:2, 2])
     assert mean == pytest.approx(centre[2] + slopes @ ([2, 17] - centre[:2]), abs=0.04)

@@ -63,5 +63,5 @@ def test_unit_and_offset_do_not_matter(detector, unit, offset):
 @given(st.lists(st.floats(), min_size=1, max_size=40))
 def test_any_numbers_give_finite_results(detector, tail):
     readings = ContentStage(configured(detector=detector)).process(fleet({"a": [*tail, *noise(400), *tail]})).readings
-    for name in "score", "expected", "band":
+    for name in "score", "expected", "lower", "upper":
         assert np.isfinite(readings[name][readings["warm"]]).all()

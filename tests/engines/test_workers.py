@@ -3,10 +3,12 @@
 import base64
 import json
 import socket
+import time
 from itertools import pairwise
 
 import pytest
 from confluent_kafka import Producer
+from kafka import KafkaAdminClient
 
 from deployment import by_sensor, json_lines, sensieve
 from sensieve.demo.simulation import simulate
@@ -87,7 +89,7 @@ def test_bad_records_are_rejected_and_counted_and_the_worker_carries_on(engine, 
             assert probe.connect_ex(("127.0.0.2", worker.port)) != 0
 
 
-def test_a_transaction_marker_at_the_end_of_a_partition_holds_nothing_up(engine, deployment, apache_kafka):
+def test_aborted_records_are_skipped_and_transaction_markers_hold_nothing_up(engine, deployment, apache_kafka):
     deployment.cluster.prepare("readings")
     producer = Producer({"bootstrap.servers": apache_kafka, "transactional.id": deployment.cluster.name("gateway")})
     producer.init_transactions(30)
@@ -95,6 +97,47 @@ def test_a_transaction_marker_at_the_end_of_a_partition_holds_nothing_up(engine,
     for second, value in enumerate([n * n % 7 for n in range(400)] + [99]):
         producer.produce(deployment.cluster.name("readings"), reading(second, value), partition=0)
     producer.commit_transaction(30)
+    producer.begin_transaction()
+    producer.produce(deployment.cluster.name("readings"), reading(401, 500, "aborted"), partition=0)
+    producer.flush()
+    producer.abort_transaction(30)
     content, context = deployment.start_both("--engine", engine)
     deployment.wait(lambda: context.metric("alerts_total") == 1)
-    assert content.metric("lag_records") == 0
+    assert (content.metric("lag_records"), content.metric("records_total")) == (0, 401)
+
+
+def test_every_codec_is_read_and_a_recreated_topic_is_read_from_its_start(engine, deployment, apache_kafka):
+    topic, seconds = deployment.cluster.name("readings"), iter(range(1000))
+
+    def send(codec, values):
+        deployment.cluster.prepare("readings")
+        producer = Producer({"bootstrap.servers": apache_kafka, "compression.type": codec})
+        for value in values:
+            producer.produce(topic, reading(next(seconds), value), partition=0)
+        assert producer.flush(30) == 0
+
+    for codec in "gzip", "snappy", "lz4", "zstd":
+        send(codec, [n * n % 7 for n in range(105)])
+    workers = deployment.start_both("--engine", engine)
+    deployment.drain()
+    deployment.stop(*workers)
+    assert len(deployment.read("readings")) == 420
+    with KafkaAdminClient(bootstrap_servers=apache_kafka) as admin:
+        admin.delete_topics([topic])
+        deployment.wait(lambda: topic not in admin.list_topics())
+    send("none", [99])
+    content, context = deployment.start_both("--engine", engine)
+    deployment.wait(lambda: context.metric("alerts_total") == 1)
+    assert "reading it from its start" in content.log.read_text()
+
+
+def test_a_live_stream_that_stops_is_silent_and_a_future_stamp_is_rejected(engine, deployment):
+    deployment.configure('[[sensors]]\nsilent_after = "2s"')
+    now = time.time()
+    deployment.send(*(reading(now - 20 + n, n % 3) for n in range(20)), reading(now + 10**9, 1))
+    _, context = deployment.start_both("--engine", engine)
+    deployment.wait(lambda: context.metric("alerts_total") == 1)
+    deployment.send(reading(time.time(), 1))
+    deployment.wait(lambda: context.metric("alerts_total") >= 2)
+    assert [(a["status"], a["kind"]) for a in deployment.alerts()][:2] == [("firing", "silent"), ("resolved", "silent")]
+    assert [json.loads(record.value)["cause"] for record in deployment.read("rejected")] == ["future"]

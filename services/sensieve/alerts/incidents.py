@@ -1,92 +1,95 @@
-"""Merges a sensor's anomalous readings into one incident, which fires once and resolves once."""
+"""One fleet's incidents, and the alerts that are sent as they open and end."""
 
 import hashlib
+import math
 from collections.abc import Callable
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from sensieve import detectors
-from sensieve.alerts.reasons import Verdict, reason
-from sensieve.candidates import CALM_READINGS
-from sensieve.compiled import Array, kernel
+from sensieve.alerts import reasons
+from sensieve.alerts.reasons import Verdict
+from sensieve.alerts.tracking import ANOMALY_KIND, ENDS, KINDS, OPENS, SILENT_KIND, track
+from sensieve.candidates import as_sent
+from sensieve.compiled import Array
 from sensieve.records import Alert
-from sensieve.state import Changes, Fields, SensorTable, Texts
+from sensieve.state import Changes, Fields, SensorTable, Texts, gather
 from sensieve.times import rfc3339
 
 CRITICAL_SCORE = 2.0  # twice as far out as the band reaches
-OPENS, ENDS = 1, 2
-
-FIELDS = [("open", "?"), ("last_count", "i8"), ("last_time", "i8")]  # of the latest anomalous reading
+MOST_CHANGES = 4  # that one reading can cause
 
 
 class Incidents:
-    """An incident ends on its own sensor's evidence, never because time has passed or other sensors have reported."""
-
     def __init__(self, fleet: str, members: SensorTable, fields: Fields) -> None:
         self._fleet = fleet
         self._members = members
-        self._firing = Texts("member.firing", fields)  # each open incident's alert, as JSON
+        self._firing = [Texts(f"member.{kind}", fields) for kind in KINDS]  # each open incident's alert, as JSON
 
     def __len__(self) -> int:
         return int(np.count_nonzero(self._members.rows["open"]))
 
     def update(self, rows: Array, readings: Array, verdict: Callable[[int], Verdict]) -> list[tuple[int, Alert]]:
         """The alerts that these judged readings cause, each with its reading's time."""
-        events, ended = np.zeros(len(rows), np.int8), np.zeros(len(rows), np.int64)
-        _track(self._members.rows, rows, readings, events, ended)
-        return [
-            (
-                int(readings["time"][i]),
-                self._fire(int(rows[i]), verdict(i)) if events[i] == OPENS else self.resolve(int(rows[i]), ended[i]),
-            )
-            for i in np.flatnonzero(events).tolist()
-        ]
+        changes = np.empty((MOST_CHANGES * len(rows), 4), np.int64)
+        alerts = []
+        for index, kind, change, ended in changes[: track(self._members.rows, rows, readings, changes)].tolist():
+            row, time = int(rows[index]), int(readings["time"][index])
+            if change == OPENS:
+                alerts.append((time, self._keep(row, kind, self._new(row, kind, verdict(index)))))
+            elif change == ENDS:
+                alerts.append((time, self._resolve(row, kind, ended)))
+            else:
+                self._keep(
+                    row, kind, replace(self._take(row, kind), kind="shift", reason=reasons.shift(readings[index]))
+                )
+        return alerts
 
-    def resolve(self, row: int, ended: int) -> Alert:
-        alert = msgspec.json.decode(self._firing[row], type=Alert)
-        self._firing[row] = ""
-        return msgspec.structs.replace(alert, status="resolved", ended_at=rfc3339(ended))
+    def close(self, row: int, time: int, why: str) -> list[tuple[int, Alert]]:
+        """Resolve whatever is open for a sensor that leaves."""
+        member = self._members.rows[row]
+        kinds = np.flatnonzero(member["open"]).tolist()
+        alerts = [self._resolve(row, kind, member["last_time"] if kind == ANOMALY_KIND else time) for kind in kinds]
+        return [(time, replace(alert, reason=f"{alert.reason.removesuffix('.')}; {why}.")) for alert in alerts]
 
     def changes(self) -> Changes:
-        return self._firing.changes()
+        return gather(self._firing)
 
-    def _fire(self, row: int, verdict: Verdict) -> Alert:
-        reading, sensor_id, kind = verdict.reading, self._members.ids[row], "anomaly"
-        raised_at = rfc3339(reading["time"])
-        expected, band, score = float(reading["expected"]), float(reading["band"]), float(reading["score"])
-        identity = msgspec.json.encode([self._fleet, sensor_id, kind, raised_at])
-        alert = Alert(
+    def _keep(self, row: int, kind: int, alert: Alert) -> Alert:
+        self._firing[kind][row] = msgspec.json.encode(alert).decode()
+        return alert
+
+    def _take(self, row: int, kind: int) -> Alert:
+        text, self._firing[kind][row] = self._firing[kind][row], ""
+        return msgspec.json.decode(text, type=Alert)
+
+    def _resolve(self, row: int, kind: int, ended: int) -> Alert:
+        return replace(self._take(row, kind), status="resolved", ended_at=rfc3339(ended))
+
+    def _new(self, row: int, kind: int, verdict: Verdict) -> Alert:
+        reading, sensor_id = verdict.reading, self._members.ids[row]
+        raised_at, score = rfc3339(reading["time"]), 1.0 if kind == SILENT_KIND else float(reading["score"])
+        identity = msgspec.json.encode([self._fleet, sensor_id, KINDS[kind], raised_at])
+        numbers = (float(as_sent(reading, name)) for name in ("value", "expected", "lower", "upper"))
+        value, expected, lower, upper = (number if math.isfinite(number) else None for number in numbers)
+        return Alert(
             id=hashlib.blake2b(identity, digest_size=12).hexdigest(),
             status="firing",
             sensor_id=sensor_id,
             fleet=self._fleet,
             profile=verdict.profile,
-            kind=kind,
+            kind=KINDS[kind],
             severity="critical" if score >= CRITICAL_SCORE else "warning",
-            started_at=raised_at,
+            started_at=raised_at if kind == ANOMALY_KIND else rfc3339(reading["since"]),
             raised_at=raised_at,
             ended_at=None,
-            value=float(reading["value"]),
+            value=value,
             expected=expected,
-            lower=expected - band,
-            upper=expected + band,
+            lower=lower,
+            upper=upper,
             score=score,
             detector=detectors.NAMES[reading["detector"]],
-            reason=reason(verdict),
+            reason=reasons.silence(reading) if kind == SILENT_KIND else reasons.reason(verdict),
         )
-        self._firing[row] = msgspec.json.encode(alert).decode()
-        return alert
-
-
-@kernel
-def _track(members: Array, rows: Array, readings: Array, events: Array, ended: Array) -> None:
-    for i in range(len(rows)):
-        member, reading = members[rows[i]], readings[i]
-        if reading.score >= 1:
-            events[i] = 0 if member.open else OPENS
-            member.open, member.last_count, member.last_time = True, reading.count, reading.time
-        # A count that has fallen means that the content stage has started this sensor afresh.
-        elif member.open and not 0 <= reading.count - member.last_count < CALM_READINGS:
-            events[i], ended[i] = ENDS, member.last_time
-            member.open = False

@@ -1,6 +1,5 @@
 import signal
 from argparse import Namespace
-from datetime import datetime
 
 import msgspec
 import numpy as np
@@ -20,7 +19,7 @@ from sensieve.engines.cluster import Cluster
 from sensieve.records import Alert
 from sensieve.store.fleets import load_fleets
 from sensieve.text import counted
-from sensieve.times import from_datetime, rfc3339
+from sensieve.times import from_rfc3339, rfc3339
 
 
 def run(args: Namespace) -> None:
@@ -77,5 +76,5 @@ def _cleared(fleet: Fleet) -> list[list[str]]:
 
 
 def _found(fault: Fault, alerts: list[Alert]) -> bool:
-    times = (from_datetime(datetime.fromisoformat(a.raised_at)) for a in alerts if a.sensor_id == fault.sensor_id)
+    times = (from_rfc3339(a.raised_at) for a in alerts if a.sensor_id == fault.sensor_id)
     return any(fault.first <= time <= fault.last for time in times)

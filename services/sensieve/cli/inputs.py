@@ -4,6 +4,7 @@ import sys
 from argparse import Namespace
 
 from sensieve import detectors
+from sensieve.compiled import when_first_compiling
 from sensieve.config import Config, load_settings
 from sensieve.records import Batch
 from sensieve.text import printable
@@ -29,6 +30,10 @@ def load_config(args: Namespace) -> Config:
 def load_readings(args: Namespace, config: Config) -> Batch:
     from sensieve.formats.files import read_files
 
+    if sys.stderr.isatty():
+        when_first_compiling(
+            lambda: say("Compiling kernels, which takes about half a minute and happens only once ...")
+        )
     readings = read_files(args.files, config, lambda warning: say(f"warning: {warning}"))
     if args.sensors and config.table.keys().isdisjoint(readings.ids):
         say(f"warning: {args.sensors} lists none of these sensors; its sensor_id must match their names exactly")

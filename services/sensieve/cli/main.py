@@ -57,6 +57,17 @@ def _parser() -> argparse.ArgumentParser:
     detect.add_argument("--no-context", action="store_true", help="let every content verdict stand")
     detect.add_argument("--scores", type=Path, metavar="OUT.csv", help="write every reading's score")
 
+    evaluate = command("evaluate", "compare the detectors on your own data", files=True)
+    evaluate.add_argument(
+        "--labels", type=Path, metavar="FILE", help="CSV of sensor_id,start,end; else faults are inserted"
+    )
+    evaluate.add_argument(
+        "--detector", action="append", dest="detectors", metavar="NAME", help="compare only this one; may be repeated"
+    )
+    evaluate.add_argument("--no-context", action="store_true", help="let every content verdict stand")
+    evaluate.add_argument("--seed", type=_whole, default=0, metavar="N", help="for the inserted faults (default: 0)")
+    evaluate.add_argument("--json", action="store_true", help="JSON Lines, even on a terminal")
+
     for name, text in (("content", "score readings from Kafka"), ("context", "judge candidates and send alerts")):
         worker = command(name, f"run a {name} worker: {text}", module="workers")
         worker.add_argument("--engine", choices=["librdkafka", "faust"], default="librdkafka", help="the Kafka client")
@@ -76,6 +87,12 @@ def _parser() -> argparse.ArgumentParser:
     profiles = command("profiles", "show the profiles in Redis and their members")
     profiles.add_argument("--json", action="store_true", help="JSON Lines with every member, even on a terminal")
     return parser
+
+
+def _whole(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError("give a whole number")
+    return int(text)
 
 
 def _port(text: str) -> int:

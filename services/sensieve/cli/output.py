@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Sequence
-from datetime import datetime
 
 import msgspec
 from rich.console import Console
@@ -12,7 +11,7 @@ from rich.text import Text
 from sensieve.engines.in_process import Pipeline
 from sensieve.records import Alert
 from sensieve.text import counted, printable
-from sensieve.times import MICROSECOND, format_duration
+from sensieve.times import format_duration, from_rfc3339
 
 _COLOURS = {"critical": "bold red", "warning": "yellow", "resolved": "green"}
 
@@ -54,7 +53,7 @@ def print_message(console: Console, alert: Alert) -> None:
     """One line per message, for a stream."""
     label = alert.severity if alert.status == "firing" else "resolved"
     when = short_time(alert.ended_at or alert.raised_at)
-    what = alert.reason if alert.status == "firing" else f"Raised {short_time(alert.raised_at)}."
+    what = alert.reason if alert.status == "firing" or alert.kind == "shift" else f"Lasted: {_length(alert)}."
     console.print(
         plain(when), plain(f"{label:8}", _COLOURS[label]), plain(alert.sensor_id, "bold"), plain(what), sep="  "
     )
@@ -67,8 +66,8 @@ def print_json(items: Sequence[object]) -> None:
 def _length(alert: Alert) -> str:
     if alert.ended_at is None:
         return "open"
-    length = datetime.fromisoformat(alert.ended_at) - datetime.fromisoformat(alert.started_at)
-    return format_duration(length // MICROSECOND) if length else "once"
+    length = from_rfc3339(alert.ended_at) - from_rfc3339(alert.started_at)
+    return format_duration(length) if length else "once"
 
 
 def short_time(stamp: str) -> str:

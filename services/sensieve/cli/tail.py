@@ -15,7 +15,7 @@ from sensieve.records import Alert
 
 def run(args: Namespace) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    cluster, console = Cluster(load_config(args).settings), Console(soft_wrap=True)
+    cluster, console = Cluster(load_config(args).settings), Console()
     with suppress(KeyboardInterrupt):  # the usual way to end it
         for records in tail(cluster, from_start=not args.new, follow=not args.no_follow):
             for record in records:

@@ -6,8 +6,9 @@ from argparse import Namespace
 from contextlib import closing
 
 from sensieve.cli.inputs import load_config
-from sensieve.engines import health
+from sensieve.engines import health, stopping
 from sensieve.engines.cluster import TOPICS, Cluster
+from sensieve.engines.in_process import compile_kernels
 from sensieve.engines.roles import ContentRole, ContextRole
 from sensieve.engines.worker import Worker
 from sensieve.store.checkpoints import Checkpoints
@@ -23,8 +24,9 @@ def run(args: Namespace) -> None:
     config = load_config(args)
     connection, cluster = Connection(config.settings), Cluster(config.settings)
     cluster.prepare(*TOPICS)
+    compile_kernels(config)
     role = (ContentRole if args.command == "content" else ContextRole)(config, cluster, Trained(connection))
     with closing(Worker(role, Checkpoints(connection, role.name))) as worker:
         health.serve(worker, args.metrics_host, args.metrics_port)
-        importlib.import_module(f"sensieve.engines.{args.engine}").run(worker)
+        importlib.import_module(f"sensieve.engines.{args.engine}").run(worker, stopping.on_signal())
     log.info("stopped")

@@ -4,20 +4,27 @@ import math
 
 import numpy as np
 
-from sensieve.candidates import CALM_READINGS
-from sensieve.compiled import Array, kernel
+from sensieve.candidates import CALM_READINGS, NO_EVENT, STUCK, apply_rule
+from sensieve.compiled import Array, Row, helper, kernel
+from sensieve.content import health, meters
+from sensieve.content.rules import CUMULATIVE, apply_limits
 from sensieve.records import LARGEST_VALUE
+from sensieve.times import DAY, NEVER
 
 NEAR_FLAG = 0.5  # forward well below a score of 1, so that context can raise a score as well as lower it
+CLOCK_ERROR = DAY  # a stamp up to this far past the wall clock may be a mere mistake of time zone
+FAR_AHEAD = 30 * DAY
 
-SKIP_CAUSES = ("missing", "duplicate", "late")
-MISSING, DUPLICATE, LATE = range(len(SKIP_CAUSES))
+SKIP_CAUSES = ("missing", "duplicate", "late", "future", "register")
+ACCEPTED, MISSING, DUPLICATE, LATE, FUTURE, REGISTER = range(len(SKIP_CAUSES) + 1)
 
 FIELDS = [
     ("id_hash", "u8"),
-    ("time", "i8"),  # of the latest accepted reading
+    ("time", "i8"),  # of the latest reading
+    ("time_before", "i8"),  # of the one before, if the latest came after an unusual gap; else the same
+    ("doubted", "?"),  # the last stamp was rejected as too far ahead
     ("count", "i8"),
-    ("learning_time", "i8"),  # when the present detector began
+    ("learning_time", "i8"),  # when the detector began
     ("learning_count", "i8"),
     ("warm", "?"),
     ("follow_up", "i8"),  # the count of the reading that can end an incident
@@ -32,60 +39,130 @@ FIELDS = [
 @kernel
 def accept(
     sensors: Array,
+    rules: Array,
+    clocks: Array,
+    now: int,
     rows: Array,
     times: Array,
     values: Array,
-    warmup_readings: Array,
-    warmup_times: Array,
     readings: Array,
-    taken: Array,
-    skipped: Array,
+    fates: Array,
+    silences: Array,
+    forward: Array,
 ) -> int:
-    """Start a row of `readings` for each usable one, note its index in `taken`, and return their number."""
+    """Decide each reading's fate, and start a row of `readings` for each that is accepted.
+
+    `silences[i]` is set to the last time heard and the deadline where a reading ends a silence that nobody has
+    reported. Return how many readings were dealt with: it stops before one whose sensor must first start afresh.
+    """
     accepted = 0
     for i in range(len(rows)):
-        sensor = sensors[rows[i]]
-        if not abs(values[i]) <= LARGEST_VALUE:
-            skipped[MISSING] += 1
+        sensor, time, value = sensors[rows[i]], times[i], values[i]
+        rule, clock = rules[sensor.rule], clocks[sensor.fleet]
+        if not abs(value) <= LARGEST_VALUE:
+            fates[i] = MISSING
             continue
-        if sensor.count and times[i] <= sensor.time:
-            skipped[DUPLICATE if times[i] == sensor.time else LATE] += 1
+        if sensor.count and min(clock.before, now) - int(2 * sensor.lag) > health.expires_at(sensor, rule):
+            return i
+        fates[i] = _check_time(sensor, rule, clock, time, now)
+        if fates[i]:
             continue
-        if sensor.learning_count == 0:
-            sensor.learning_time = times[i]
-        sensor.warm = sensor.warm or (
-            sensor.learning_count >= warmup_readings[sensor.rule]
-            and times[i] - sensor.learning_time >= warmup_times[sensor.rule]
-        )
-        sensor.time = times[i]
-        sensor.count += 1
-        sensor.learning_count += 1
+        meter = meters.classify(sensor, rule, value)
+        changed = meter != sensor.meter
+        if changed:
+            sensor.meter, sensor.learning_count, sensor.warm = meter, 0, False
         reading = readings[accepted]
-        reading.time, reading.value, reading.count = times[i], values[i], sensor.count
-        reading.id_hash, reading.detector, reading.warm = sensor.id_hash, sensor.detector, sensor.warm
-        reading.expected = reading.scale = reading.band = reading.score = math.nan
-        taken[accepted] = i
+        reading.value, reading.register, reading.gap = value, math.nan, (time - sensor.time) * (sensor.count > 0)
+        if meter == CUMULATIVE:
+            reading.register = value
+            reading.value, reading.gap = meters.usage(sensor, time, value, changed)
+        if sensor.count and time > health.silent_at(sensor, rule):
+            silences[i, 0], silences[i, 1] = sensor.time, health.silent_at(sensor, rule)
+            sensor.silent = True
+        _pass_time(sensor, clock, time)
+        sensor.raw = value
+        if not abs(reading.value) <= LARGEST_VALUE:
+            fates[i] = REGISTER
+            continue
+        forward[accepted], sensor.silent = sensor.silent, False
+        clock.due = min(clock.due, health.silent_at(sensor, rule), health.expires_at(sensor, rule))
+        _begin(sensor, rule, reading, time)
         accepted += 1
-    return accepted
+    return len(rows)
+
+
+@helper
+def _check_time(sensor: Row, rule: Row, clock: Row, time: int, now: int) -> int:
+    known = max(clock.time, sensor.time) if sensor.count else clock.time
+    if -NEVER < known <= now + CLOCK_ERROR < time and time - known > FAR_AHEAD:
+        return FUTURE
+    if sensor.count == 0:
+        return ACCEPTED
+    if time <= sensor.time:
+        # Stamps that carry on from before a leap show that the leap was the mistake.
+        if not sensor.time_before < time < sensor.time - (FAR_AHEAD if sensor.count == 1 else 0):
+            return DUPLICATE if time == sensor.time else LATE
+        if sensor.count == 1:
+            sensor.count = sensor.learning_count = 0
+        sensor.time = sensor.time_before
+    # A leap past the sensor's own expiry is believed only when the next stamp bears it out.
+    sensor.doubted = sensor.count > 1 and not sensor.doubted and time > health.expires_at(sensor, rule)
+    return FUTURE if sensor.doubted else ACCEPTED
+
+
+@helper
+def _pass_time(sensor: Row, clock: Row, time: int) -> None:
+    regular = sensor.count > 1 and time - sensor.time <= health.longest_gap(sensor)
+    sensor.count += 1
+    if sensor.count > 1:
+        health.learn_gap(sensor, float(time - sensor.time))
+    sensor.time_before = -NEVER if sensor.count == 1 else time if regular or sensor.count == 2 else sensor.time
+    sensor.time, sensor.trained = time, False
+    if clock.time > time:
+        sensor.lag = max(sensor.lag, clock.time - time)
+    health.advance(clock, time, regular)
+
+
+@helper
+def _begin(sensor: Row, rule: Row, reading: Row, time: int) -> None:
+    if sensor.learning_count == 0:
+        sensor.learning_time = time
+    learned = sensor.learning_count >= rule.warmup_readings and time - sensor.learning_time >= rule.warmup_time
+    sensor.warm = sensor.warm or learned
+    sensor.learning_count += 1
+    reading.time, reading.count, reading.cadence = time, sensor.count, sensor.cadence
+    reading.id_hash, reading.detector = sensor.id_hash, sensor.detector
+    reading.warm, reading.afresh = sensor.warm, sensor.learning_count == 1
+    reading.least_deviation, reading.direction = rule.least_deviation, rule.direction
+    reading.expected = reading.lower = reading.upper = reading.score = reading.usual = reading.scale = math.nan
+    health.follow_repeats(sensor, rule, reading)
 
 
 @kernel
-def select(sensors: Array, rows: Array, readings: Array, sample_every: int, forward: Array) -> None:
-    """Mark the candidates, and weigh each by the inverse of its chance, so that training is unbiased."""
+def select(sensors: Array, rules: Array, rows: Array, readings: Array, sample_every: int, forward: Array) -> None:
+    """Finish each score by its rule, and mark the candidates.
+
+    Each is weighed by the inverse of its chance, so that training is unbiased.
+    """
     for i in range(len(readings)):
         sensor, reading = sensors[rows[i]], readings[i]
-        if not reading.warm:
+        if reading.warm:
+            apply_rule(reading)
+        apply_limits(rules[sensor.rule], reading)
+        if health.name_stuck(sensor, reading) or reading.event != NO_EVENT:
+            forward[i] = True
+        if reading.signal == STUCK:
             continue
         if reading.score >= NEAR_FLAG:
             reading.weight = 1
             sensor.follow_up = reading.count + CALM_READINGS
-        elif _sampled(reading.id_hash, reading.count, sample_every):
+        elif _sampled(reading.id_hash, reading.count, sample_every) and (reading.warm or sensor.follow_up):
             reading.weight = sample_every
         if reading.weight or reading.count == sensor.follow_up:
             forward[i] = True
 
 
-@kernel
+@helper
 def _sampled(id_hash: np.uint64, count: int, every: int) -> bool:
     """The paper's random context check: one reading in each run of `every`, picked by SplitMix64."""
     x = id_hash + np.uint64(count // every) * np.uint64(0x9E3779B97F4A7C15)

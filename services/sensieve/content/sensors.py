@@ -13,11 +13,12 @@ from msgspec import Struct, msgpack
 from sensieve import detectors
 from sensieve.compiled import Array
 from sensieve.config import Attributes, Config, fleet_of
-from sensieve.content import intake, signature
+from sensieve.content import health, intake, meters, signature
 from sensieve.records import Batch
 from sensieve.state import Changes, Fields, Packed, SensorTable, Table, Texts, gather, pack, unpack
+from sensieve.times import NEVER
 
-SENSOR = np.dtype(intake.FIELDS + signature.FIELDS)
+SENSOR = np.dtype(intake.FIELDS + health.FIELDS + meters.FIELDS + signature.FIELDS)
 
 Lookup = Callable[[Sequence[str]], Mapping[str, bytes]]
 Item = TypeVar("Item", bound=Hashable)
@@ -54,16 +55,23 @@ class Sensors:
         self.states = [Table(f"detector.{kind.name}", kind.state, fields) for kind in detectors.REGISTRY]
         self.zones = _Codes[ZoneInfo]()
         self.fleets = _Codes[str]()
+        self.clocks = np.zeros(0, health.CLOCK)  # one for each of `fleets`
+        if "clocks" in fields:
+            names, packed = msgpack.decode(fields["clocks"], type=tuple[list[str], Packed])
+            self.clocks = unpack(packed, health.CLOCK)
+            self.clocks["due"] = -NEVER  # the rules may have changed
+            for name in names:
+                self.fleets.code(name)
         self._moving: set[int] = set()  # rows whose fleet is no longer the one that last heard from them
         self._reported = Texts("sensor.reported", fields)  # the text in the first reading's context, as JSON
         self._fleet = Texts("sensor.fleet", fields)
         for row in self.table.row_of.values():
             self._configure(row)
 
-    def rows_for(self, batch: Batch, trained: Lookup | None) -> Array:
-        """The row of each reading's sensor; new sensors are added."""
+    def rows_for(self, batch: Batch, usable: Array, trained: Lookup | None) -> Array:
+        """The row of each usable reading's sensor; new sensors are added."""
         rows = self.table.find(batch.ids)[batch.sensor]
-        if not len(unknown := np.flatnonzero(rows < 0)):
+        if not len(unknown := np.flatnonzero((rows < 0) & usable)):
             return rows
         firsts: dict[str, int] = {}
         for index in np.sort(unknown[np.unique(batch.sensor[unknown], return_index=True)[1]]).tolist():
@@ -80,6 +88,17 @@ class Sensors:
             self._configure(row)
         return self.table.find(batch.ids)[batch.sensor]
 
+    def forget(self, rows: Array) -> None:
+        if not len(rows):
+            return
+        table = self.table.rows
+        for code, states in enumerate(self.states):
+            states.release(table["slot"][rows[table["detector"][rows] == code]].tolist())
+        for row in rows.tolist():
+            self._reported[row] = self._fleet[row] = ""
+            self._moving.discard(row)
+        self.table.remove(rows.tolist())
+
     def attributes(self, row: int) -> str:
         return _json(self._attributes(row))
 
@@ -90,7 +109,7 @@ class Sensors:
             if row in self._moving:
                 self._moving.remove(row)
                 indices.append(index)
-                old_fleets.append(self.fleets.code(self._fleet[row]))
+                old_fleets.append(self._fleet_code(self._fleet[row]))
                 self._fleet[row] = self.fleets.items[self.table.rows["fleet"][row]]
                 self.table.rows["signed_count"][row] = 0
         return np.array(indices, np.intp), np.array(old_fleets, np.int32)
@@ -115,12 +134,21 @@ class Sensors:
             states = self.states[sensor["detector"][0]]
             sensor["slot"] = states.allocate(1)
             states.rows[sensor["slot"]] = unpack(portable.detector, states.rows.dtype)
+            sensor["trained"], sensor["silent"], sensor["stuck"] = True, False, False
             self.table.rows[row] = sensor[0]
             self._reported[row], self._fleet[row] = sys.intern(portable.reported), sys.intern(portable.fleet)
             self._configure(row)
 
     def changes(self) -> Changes:
-        return gather([self.table, *self.states, self._reported, self._fleet])
+        changes = gather([self.table, *self.states, self._reported, self._fleet])
+        if changes:
+            changes["clocks"] = msgpack.encode((self.fleets.items, pack(self.clocks)))
+        return changes
+
+    def _fleet_code(self, name: str) -> int:
+        if (code := self.fleets.code(name)) == len(self.clocks):
+            self.clocks = np.append(self.clocks, np.array([(-NEVER, -NEVER, -NEVER, 0, -NEVER)], health.CLOCK))
+        return code
 
     def _attributes(self, row: int) -> Attributes:
         reported = msgspec.json.decode(self._reported[row]) if self._reported[row] else None
@@ -131,7 +159,7 @@ class Sensors:
         sensor, attributes = self.table.rows[row], self._attributes(row)
         sensor["rule"] = rule = self._config.rule_index(self.table.ids[row])
         sensor["zone"] = self.zones.code(self._config.zone_of(attributes))
-        sensor["fleet"] = fleet = self.fleets.code(fleet_of(attributes))
+        sensor["fleet"] = fleet = self._fleet_code(fleet_of(attributes))
         if not self._fleet[row]:
             self._fleet[row] = self.fleets.items[fleet]
         elif self._fleet[row] != self.fleets.items[fleet]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from sensieve.candidates import FULL_HISTORY, NO_HISTORY, SHAPE_STEP, SOME_HISTORY
-from sensieve.compiled import Array, Row, kernel
+from sensieve.compiled import Array, Row, helper, kernel
 from sensieve.times import DAY, EPOCH_HOUR_OF_WEEK, HOUR, HOURS_IN_WEEK
 
 WEEKS_REMEMBERED = 4
@@ -39,13 +39,16 @@ def follow(sensors: Array, rows: Array, readings: Array, signed: Array, shapes: 
     for i in range(len(readings)):
         sensor, reading = sensors[rows[i]], readings[i]
         hour = reading.local // HOUR
-        if sensor.hour_count == 0:
-            sensor.origin = reading.value
+        if reading.afresh:
+            sensor.visits[:] = 0
+            sensor.origin, sensor.hour_count, sensor.misses, sensor.miss = reading.value, 0, 0, 0.0
         if sensor.hour_count == 0 or hour != sensor.hour:
             if sensor.hour_count:
                 _learn_hour(sensor)
             _begin_hour(sensor, hour, scratch)
-        reading.usual, reading.history = sensor.usual, sensor.history
+        reading.history = sensor.history
+        if math.isnan(reading.usual):  # a seasonal detector knows better
+            reading.usual = sensor.usual
         sensor.hour_sum += reading.value
         sensor.hour_count += 1
         if reading.warm and _signature_due(sensor, reading):
@@ -55,7 +58,7 @@ def follow(sensors: Array, rows: Array, readings: Array, signed: Array, shapes: 
             signatures += 1
 
 
-@kernel
+@helper
 def _signature_due(sensor: Row, reading: Row) -> bool:
     """Daily; and while a sensor is young, each time its readings have doubled."""
     since = reading.count - sensor.signed_count
@@ -65,7 +68,7 @@ def _signature_due(sensor: Row, reading: Row) -> bool:
     return bool(aged and since >= READINGS_PER_SIGNATURE)
 
 
-@kernel
+@helper
 def _begin_hour(sensor: Row, hour: int, scratch: Array) -> None:
     sensor.hour, sensor.hour_sum, sensor.hour_count = hour, 0.0, 0
     cell = (hour + EPOCH_HOUR_OF_WEEK) % HOURS_IN_WEEK
@@ -78,7 +81,7 @@ def _begin_hour(sensor: Row, hour: int, scratch: Array) -> None:
         sensor.history = SOME_HISTORY if days >= DAYS_FOR_HISTORY else NO_HISTORY
 
 
-@kernel
+@helper
 def _on_other_days(sensor: Row, cell: int, scratch: Array) -> tuple[float, int]:
     """The median of this hour over the days that have it, and their number."""
     days = 0
@@ -93,7 +96,7 @@ def _on_other_days(sensor: Row, cell: int, scratch: Array) -> tuple[float, int]:
     return ((scratch[(days - 1) // 2] + scratch[days // 2]) / 2 if days else 0.0), days
 
 
-@kernel
+@helper
 def _learn_hour(sensor: Row) -> None:
     cell = (sensor.hour + EPOCH_HOUR_OF_WEEK) % HOURS_IN_WEEK
     mean = sensor.hour_sum / sensor.hour_count - sensor.origin
@@ -116,7 +119,7 @@ def _learn_hour(sensor: Row) -> None:
     sensor.miss += (min(abs(miss), limit) - sensor.miss) / sensor.misses
 
 
-@kernel
+@helper
 def _sign(sensor: Row, shape: Array, scratch: Array) -> None:
     """Write the week in standard deviations about its mean, and move the origin to that mean."""
     total, seen = 0.0, 0

@@ -1,28 +1,42 @@
 """The content stage of one partition: a batch of readings in, scores and candidates out."""
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from sensieve import detectors
-from sensieve.candidates import SCORED, Block, Detail
+from sensieve.candidates import EXPIRED, MOVED, SCORED, SILENT, Block, Detail, join
 from sensieve.compiled import Array
-from sensieve.config import Config
-from sensieve.content import intake, signature
+from sensieve.config import Config, Rule
+from sensieve.content import health, intake, rules, signature
+from sensieve.content.outbox import Outbox, groups
 from sensieve.content.sensors import Lookup, Sensors
 from sensieve.records import LARGEST_VALUE, Batch, Context
-from sensieve.state import Changes, Fields, pack
-from sensieve.times import HOURS_IN_WEEK, to_local
+from sensieve.state import Changes, Fields
+from sensieve.times import HOURS_IN_WEEK, MINUTE, NEVER, to_local
+
+LIVE = 10 * MINUTE  # a stream is live if its stamps are this close to the wall clock
+NO_CLOCK = NEVER // 2  # for `now`, when every stamp is in the past
 
 
-@dataclass(frozen=True)
+@dataclass
 class Scored:
     readings: Array  # a SCORED row for each accepted reading
-    taken: Array  # the index of each in the batch
-    skipped: Counter[str]
-    blocks: list[Block]
+    fates: Array  # for each reading of the batch: ACCEPTED, or why not
+    blocks: list[Block] = field(default_factory=list)
+
+    @property
+    def taken(self) -> Array:
+        return np.flatnonzero(self.fates == intake.ACCEPTED)
+
+    @property
+    def from_the_future(self) -> Array:
+        return np.flatnonzero(self.fates == intake.FUTURE)
+
+    @property
+    def skipped(self) -> Counter[str]:
+        return +Counter(dict(zip(intake.SKIP_CAUSES, np.bincount(self.fates).tolist()[1:], strict=False)))
 
     @property
     def flags(self) -> int:
@@ -35,91 +49,119 @@ class ContentStage:
     def __init__(self, config: Config, fields: Fields | None = None) -> None:
         self._config = config
         self._detectors = [detectors.build(rule) for rule in config.rules]
-        self._warmup_readings = np.array([detector.warmup_readings for detector in self._detectors])
-        self._warmup_times = np.array([detector.warmup_time for detector in self._detectors])
+        self._rules = rules.as_rows(config.rules, self._detectors)
         self.sensors = Sensors(config, fields or {})
 
-    def process(self, batch: Batch, trained: Lookup | None = None) -> Scored:
-        """`trained` is asked, once a batch, for the exported state of any sensors that are new here."""
-        rows = self.sensors.rows_for(batch, trained)
-        table = self.sensors.table
-        table.touch(rows)
+    def process(self, batch: Batch, trained: Lookup | None = None, now: int = NO_CLOCK) -> Scored:
+        """Judge readings that were sent by the wall-clock time `now`.
 
-        readings, taken = np.zeros(len(batch), SCORED), np.empty(len(batch), np.intp)
-        skipped = np.zeros(len(intake.SKIP_CAUSES), np.int64)
-        warmup = self._warmup_readings, self._warmup_times
-        accepted = intake.accept(table.rows, rows, batch.time, batch.value, *warmup, readings, taken, skipped)
-        readings, taken = readings[:accepted], taken[:accepted]
-        rows = rows[taken]
-        readings["position"] = batch.position[taken]
-        for zone, chosen in _groups(table.rows["zone"][rows]):
-            readings["local"][chosen] = to_local(readings["time"][chosen], self.sensors.zones.items[zone])
+        `trained` is asked, once a batch, for the exported state of any sensors that are new here.
+        """
+        outbox, parts = Outbox(self.sensors), []
+        while True:
+            parts.append(self._run(batch, trained, now, outbox))
+            self._sweep(self.sensors.clocks, now, outbox)
+            if len(parts[-1].fates) == len(batch):
+                break
+            batch, trained = batch[len(parts[-1].fates) :], None
+        readings, fates = join([part.readings for part in parts]), np.concatenate([part.fates for part in parts])
+        return Scored(readings, fates, outbox.blocks())
 
-        slots = table.rows["slot"][rows]
-        for rule, chosen in _groups(table.rows["rule"][rows]):
-            states = self.sensors.states[readings["detector"][chosen[0]]]
-            self._detectors[rule].score(states.rows, slots, readings, chosen)
-            states.touch(slots[chosen])
-
-        blocks = self._candidates(batch, taken, rows, readings)
-        return Scored(readings, taken, +Counter(dict(zip(intake.SKIP_CAUSES, skipped.tolist(), strict=True))), blocks)
+    def idle(self, now: int) -> list[Block]:
+        """Every reading sent by `now` has been judged. In a live fleet, event time goes on with the wall clock."""
+        clocks, outbox = self.sensors.clocks.copy(), Outbox(self.sensors)
+        live = clocks["heard"] > 0
+        clocks["time"][live] += np.maximum(now - clocks["heard"][live], 0)
+        clocks["before"][live] = clocks["time"][live]
+        self._sweep(clocks, now, outbox)
+        self.sensors.clocks["due"] = clocks["due"]
+        return outbox.blocks()
 
     def changes(self) -> Changes:
         return self.sensors.changes()
 
-    def _candidates(self, batch: Batch, taken: Array, rows: Array, readings: Array) -> list[Block]:
-        """A block for each fleet in the batch. One without candidates still carries the fleet's clock."""
-        table = self.sensors.table
-        leaving, old_fleets = self.sensors.move(rows)
-        forward, shapes = np.zeros(len(rows), bool), np.empty((len(rows), HOURS_IN_WEEK), np.int8)
-        signature.follow(table.rows, rows, readings, forward, shapes)
+    def _run(self, batch: Batch, trained: Lookup | None, now: int, outbox: Outbox) -> Scored:
+        """As much of the batch as comes before a sensor that has expired."""
+        sensors, values = self.sensors, self._config.without_sentinels(batch)
+        usable = np.abs(values) <= LARGEST_VALUE
+        rows = sensors.rows_for(batch, usable, trained)
+        table = sensors.table.rows
+        readings, forward = np.zeros(len(batch), SCORED), np.zeros(len(batch), bool)
+        fates, silences = np.zeros(len(batch), np.uint8), np.full((len(batch), 2), NEVER)
+        columns = rows, batch.time, values
+        end = intake.accept(table, self._rules, sensors.clocks, now, *columns, readings, fates, silences, forward)
+        sensors.table.touch(rows[:end][usable[:end]])
+        ended = np.flatnonzero(silences[:, 1] != NEVER)
+        outbox.add_news(rows[ended], SILENT, silences[ended, 1], since=silences[ended, 0])
+
+        strays = np.unique(rows[fates == intake.FUTURE])
+        sensors.forget(strays[table["count"][strays] == 0])
+
+        taken = np.flatnonzero(fates[:end] == intake.ACCEPTED)
+        rows, readings, forward = rows[taken], readings[: len(taken)], forward[: len(taken)]
+        readings["position"] = batch.position[taken]
+        for zone, chosen in groups(table["zone"][rows]):
+            readings["local"][chosen] = to_local(readings["time"][chosen], sensors.zones.items[zone])
+        moved, old_fleets = sensors.move(rows)
+        outbox.add_news(rows[moved], MOVED, readings["time"][moved], fleets=old_fleets)
+        self._score(rows, readings)
+        details = self._select(batch, taken, rows, readings, forward)
+        outbox.add_readings(rows, readings, forward, details)
+
+        heard = np.unique(table["fleet"][rows])
+        sensors.clocks["heard"][heard] = np.where(np.abs(sensors.clocks["time"][heard] - now) <= LIVE, now, 0)
+        return Scored(readings, fates[:end])
+
+    def _score(self, rows: Array, readings: Array) -> None:
+        table = self.sensors.table.rows
+        slots = table["slot"][rows]
+        for rule, chosen in groups(table["rule"][rows]):
+            states = self.sensors.states[readings["detector"][chosen[0]]]
+            # A sensor that turns out to be a meter starts afresh in mid-batch, after its earlier readings.
+            again = np.flatnonzero(readings["afresh"][chosen] & (readings["count"][chosen] > 1))
+            for number, run in enumerate(np.split(chosen, again)):
+                if number:
+                    states.rows[slots[run[:1]]] = np.zeros(1, states.rows.dtype)
+                self._detectors[rule].score(states.rows, slots, readings, run)
+            states.touch(slots[chosen])
+
+    def _select(self, batch: Batch, taken: Array, rows: Array, readings: Array, forward: Array) -> dict[int, Detail]:
+        """Mark the candidates in `forward`, and return the details of those that have any."""
+        table = self.sensors.table.rows
+        signed, shapes = np.zeros(len(rows), bool), np.empty((len(rows), HOURS_IN_WEEK), np.int8)
+        signature.follow(table, rows, readings, signed, shapes)
         details = {
             index: Detail(None, shape.tobytes(), self.sensors.attributes(rows[index]))
-            for index, shape in zip(np.flatnonzero(forward).tolist(), shapes, strict=False)
+            for index, shape in zip(np.flatnonzero(signed).tolist(), shapes, strict=False)
         }
-        intake.select(table.rows, rows, readings, self._config.settings.context.sample_every, forward)
+        forward |= signed
+        intake.select(table, self._rules, rows, readings, self._config.settings.context.sample_every, forward)
         if batch.context is not None:
             forwarded = np.flatnonzero(forward)
-            rules = table.rows["rule"][rows[forwarded]].tolist()
-            for index, rule in zip(forwarded.tolist(), rules, strict=True):
-                if covariates := _covariates(batch.context[taken[index]], self._config.rules[rule].covariates):
+            for index, rule in zip(forwarded.tolist(), table["rule"][rows[forwarded]].tolist(), strict=True):
+                if covariates := _covariates(batch.context[taken[index]], self._config.rules[rule]):
                     details.setdefault(index, Detail()).covariates = covariates
+        return details
 
-        # A moved sensor's first reading also goes to its old fleet, so that no incident stays open there.
-        entries = np.concatenate([np.arange(len(rows)), leaving])
-        forward = np.concatenate([forward, np.ones(len(leaving), bool)])
-        blocks = []
-        for fleet, members in _groups(np.concatenate([table.rows["fleet"][rows], old_fleets])):
-            sent = members[forward[members]]
-            sent = sent[np.argsort(entries[sent], kind="stable")]
-            chosen = entries[sent]
-            candidates = readings.take(chosen)
-            candidates["leaving"] = sent >= len(rows)
-            blocks.append(
-                Block(
-                    fleet=self.sensors.fleets.items[fleet],
-                    clock=int(readings["time"][entries[members]].max()),
-                    rows=pack(candidates),
-                    ids=list(map(table.ids.values.__getitem__, rows[chosen].tolist())),
-                    details=list(map(details.get, sent.tolist())),
-                )
-            )
-        return blocks
+    def _sweep(self, clocks: Array, now: int, outbox: Outbox) -> None:
+        """Report the sensors that have fallen silent, and forget those that have expired."""
+        if not (clocks["time"] > clocks["due"]).any():
+            return
+        table = self.sensors.table
+        rows, events, times = (np.empty(2 * len(table.rows), np.int64) for _ in range(3))
+        found = health.sweep(table.rows, self._rules, clocks, now, rows, events, times)
+        rows, events, times = rows[:found], events[:found], times[:found]
+        table.touch(rows)
+        known = (events == SILENT) | table.rows["warm"][rows] | table.rows["silent"][rows]  # to the context stage
+        known |= table.rows["follow_up"][rows] > 0
+        outbox.add_news(rows[known], events[known], times[known])
+        self.sensors.forget(rows[events == EXPIRED])
 
 
-def _covariates(context: Context | None, wanted: list[str] | None) -> dict[str, float]:
+def _covariates(context: Context | None, rule: Rule) -> dict[str, float]:
     return {
         name: float(number)
         for name, number in (context or {}).items()
-        if isinstance(number, int | float) and abs(number) <= LARGEST_VALUE and (wanted is None or name in wanted)
+        if isinstance(number, int | float) and abs(number) <= LARGEST_VALUE and number not in (rule.missing or ())
+        if rule.covariates is None or name in rule.covariates
     }
-
-
-def _groups(codes: Array) -> Iterator[tuple[int, Array]]:
-    """Each distinct code, with the indices that have it in rising order."""
-    if len(codes) and codes.min() == codes.max():
-        yield int(codes[0]), np.arange(len(codes))
-    elif len(codes):
-        order = np.argsort(codes, kind="stable")
-        for indices in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
-            yield int(codes[indices[0]]), indices

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from sensieve.compiled import Array, Row, kernel
+from sensieve.compiled import Array, Row, helper
 from sensieve.config import MAX_COVARIATES
 from sensieve.times import EPOCH_HOUR_OF_WEEK, HOUR, HOURS_IN_WEEK, WEEK
 
@@ -36,7 +36,7 @@ ENOUGH = 24.0  # candidates' worth of evidence before a profile judges
 WILD_SIGMAS = 6.0  # a covariate this far out is more likely broken than true
 
 
-@kernel
+@helper
 def cells_for(profile: int, local: int) -> tuple[int, int, int]:
     """The three cells of a local time, from narrow to wide."""
     hour = (local // HOUR + EPOCH_HOUR_OF_WEEK) % HOURS_IN_WEEK
@@ -44,14 +44,14 @@ def cells_for(profile: int, local: int) -> tuple[int, int, int]:
     return first + hour, first + FIRST_HOUR_OF_DAY + hour % 24, first + ALL_TIMES
 
 
-@kernel
+@helper
 def evidence(cell: Row) -> float:
     """Kish's effective sample size."""
     weight = cell.moments[ONE, ONE]
     return float(weight * weight / cell.squared_weights) if cell.squared_weights > 0 else 0.0
 
 
-@kernel
+@helper
 def predict(cells: Array, chosen: tuple[int, int, int], x: Array, work: Array) -> tuple[float, float]:
     """The mean and standard deviation of the departure, given the other features of `x` that are not NaN."""
     work[:] = 0.0
@@ -92,7 +92,7 @@ def predict(cells: Array, chosen: tuple[int, int, int], x: Array, work: Array) -
     return work[ONE, DEPARTURE], math.sqrt(max(variance, LEAST_SPREAD**2)) * (1 + HEAVY_TAIL / count)
 
 
-@kernel
+@helper
 def tame(cell: Row, x: Array, tamed: Array) -> bool:
     """Copy `x` with wild covariates pulled in to the range that the cell knows. True if there was one."""
     tamed[:] = x
@@ -108,7 +108,7 @@ def tame(cell: Row, x: Array, tamed: Array) -> bool:
     return wild
 
 
-@kernel
+@helper
 def learn(cells: Array, chosen: tuple[int, int, int], x: Array, weight: float, time: int) -> None:
     """Add `x` to its three cells. A missing covariate is taken, in place, as its profile's mean."""
     widest = cells[chosen[2]]

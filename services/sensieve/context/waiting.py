@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec import Struct, field, msgpack
 
-from sensieve.candidates import SCORED, Block
+from sensieve.candidates import SCORED, SILENT, Block, join
 from sensieve.compiled import Array
 from sensieve.state import Changes, Fields
 from sensieve.times import NEVER
@@ -37,21 +37,24 @@ NOTHING = Candidates(np.zeros(0, SCORED), np.zeros(0, object), np.zeros(0, objec
 class _Head(Struct):
     sources: int = 1
     positions: dict[int, int] = field(default_factory=dict)  # the last one taken from each source
+    origins: dict[int, str] = field(default_factory=dict)
     clocks: dict[int, int] = field(default_factory=dict)
-    left: dict[int, tuple[int, int]] = field(default_factory=dict)  # per block: rows not repeats, rows still waiting
+    left: dict[int, tuple[int, int]] = field(default_factory=dict)  # per block: `repeated`, and rows still waiting
     blocks: int = 0
 
 
 class _Held:
     """What is left of a block, by time."""
 
-    def __init__(self, block: Block, rows: Array, fresh: int) -> None:
+    def __init__(self, block: Block, rows: Array, repeated: int) -> None:
+        """Readings up to the position `repeated` have been seen before."""
         self.block = block
-        self.fresh = fresh
-        repeats = len(rows) - fresh
+        self.repeated = repeated
+        fresh = np.flatnonzero((rows["position"] > repeated) | (rows["event"] >= SILENT))
         everything = Candidates(rows, np.array(block.ids, object), np.fromiter(block.details, object))
-        self.rest = everything[repeats + np.argsort(rows["time"][repeats:], kind="stable")]
-        self.earliest, self.latest = int(self.rest.rows["time"][0]), int(self.rest.rows["time"][-1])
+        self.rest = everything[fresh[np.argsort(rows["time"][fresh], kind="stable")]]
+        self.latest = int(self.rest.rows["time"].max(initial=-NEVER))
+        self.take(0)
 
     def take(self, count: int) -> Candidates:
         taken, self.rest = self.rest[:count], self.rest[count:]
@@ -63,10 +66,10 @@ class WaitingRoom:
     def __init__(self, fields: Fields) -> None:
         self._head = msgpack.decode(fields["waiting"], type=_Head) if "waiting" in fields else _Head()
         self._held: dict[int, _Held] = {}
-        for number, (fresh, waiting) in self._head.left.items():
+        for number, (repeated, waiting) in self._head.left.items():
             block = msgpack.decode(fields[f"waiting:{number}"], type=Block)
-            self._held[number] = _Held(block, block.scored(), fresh)
-            self._held[number].take(fresh - waiting)
+            self._held[number] = held = _Held(block, block.scored(), repeated)
+            held.take(len(held.rest) - waiting)
 
     def __len__(self) -> int:
         return sum(len(held.rest) for held in self._held.values())
@@ -76,9 +79,12 @@ class WaitingRoom:
         head, rows = self._head, block.scored()
         head.sources = max(head.sources, block.sources)
         head.clocks[block.source] = max(block.clock, head.clocks.get(block.source, -NEVER))
-        if fresh := int(np.count_nonzero(rows["position"] > head.positions.get(block.source, -1))):
-            head.positions[block.source] = int(rows["position"][-1])
-            self._held[head.blocks] = _Held(block, rows, fresh)
+        if head.origins.get(block.source) != block.origin:
+            head.origins[block.source], head.positions[block.source] = block.origin, -1
+        held = _Held(block, rows, head.positions[block.source])
+        if len(held.rest):
+            head.positions[block.source] = max(held.repeated, int(rows["position"].max()))
+            self._held[head.blocks] = held
             head.blocks += 1
 
     def horizon(self, caught_up: Mapping[int, int], peer_wait: int) -> int:
@@ -103,7 +109,7 @@ class WaitingRoom:
         if not parts:
             return NOTHING
         due = Candidates(
-            np.concatenate([part.rows.view(np.uint8) for part in parts]).view(SCORED),
+            join([part.rows for part in parts]),
             np.concatenate([part.ids for part in parts]),
             np.concatenate([part.details for part in parts]),
         )
@@ -116,6 +122,6 @@ class WaitingRoom:
         for number, held in self._held.items():
             if number not in stored:
                 changes[f"waiting:{number}"] = msgpack.encode(held.block)
-        self._head.left = {number: (held.fresh, len(held.rest)) for number, held in self._held.items()}
+        self._head.left = {number: (held.repeated, len(held.rest)) for number, held in self._held.items()}
         changes["waiting"] = msgpack.encode(self._head)
         return changes

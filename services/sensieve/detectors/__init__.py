@@ -1,12 +1,13 @@
 """The registry of detectors."""
 
 from sensieve.config import Rule
+from sensieve.detectors.auto import Auto
 from sensieve.detectors.base import Detector
 from sensieve.detectors.gaussian import Gaussian
 from sensieve.errors import InputError
 
 # Append only: state and candidates name a detector by its place here.
-REGISTRY: tuple[type[Detector], ...] = (Gaussian,)
+REGISTRY: tuple[type[Detector], ...] = (Gaussian, Auto)
 NAMES = [detector.name for detector in REGISTRY]
 
 

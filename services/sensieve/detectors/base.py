@@ -1,15 +1,18 @@
 """The one interface of all detectors."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
 import numpy as np
 
-from sensieve.compiled import Array
+from sensieve.compiled import Array, helper
 from sensieve.config import Rule
 from sensieve.times import parse_duration
 
 LARGEST_SCORE = 1e9  # scores stay finite, whatever a sensor sends
+RELATIVE_FLOOR = 1e-12  # of a scale, against the level: just above rounding error
+ABSOLUTE_FLOOR = 1e-30
 
 
 class Detector(ABC):
@@ -18,17 +21,33 @@ class Detector(ABC):
     name: ClassVar[str]
     state: ClassVar[np.dtype[Any]]  # one row per sensor, all zeros before its first reading
     default_warmup: ClassVar[int]
+    least_warmup: ClassVar[int] = 2  # the fewest readings that have a spread
+    default_sigmas: ClassVar[float]
+    default_memory: ClassVar[str]
+    finds_meters: ClassVar[bool] = False  # a sensor that only rises is taken as cumulative, unless its rule says
+    seasonal: ClassVar[bool] = False  # it knows the time of week, and sets `usual` itself
 
     def __init__(self, rule: Rule) -> None:
         warmup = self.default_warmup if rule.warmup is None else rule.warmup
-        # Two readings are the fewest that have a spread.
-        self.warmup_readings = max(2, warmup) if isinstance(warmup, int) else 2
+        self.warmup_readings = max(self.least_warmup, warmup if isinstance(warmup, int) else 0)
         self.warmup_time = 0 if isinstance(warmup, int) else parse_duration(warmup)
+        self.memory = float(parse_duration(rule.memory or self.default_memory))
+        self.sigmas = rule.threshold or self.default_sigmas
+        if rule.probability is not None:
+            # p(x) < ε solved for the standardised reading, so that ε does not depend on the sensor's unit.
+            self.sigmas = math.sqrt(-2 * math.log(rule.probability * math.sqrt(2 * math.pi)))
+        self.sigmas /= rule.sensitivity or 1.0
 
     @abstractmethod
     def score(self, states: Array, slots: Array, readings: Array, chosen: Array) -> None:
         """For each `i` in `chosen`, in order: judge `readings[i]` by `states[slots[i]]`, then learn from it.
 
-        `readings` holds `SCORED` rows, whose values are finite and whose times rise for each sensor.
-        For a `warm` one, set `expected`, `scale`, `band` and `score` to finite numbers. Leave the others.
+        `readings` holds `SCORED` rows with finite values. For a `warm` one, set `expected`, `lower`, `upper`,
+        `scale`, `deviation` and `score` to finite numbers. Learn nothing from a `frozen` one.
         """
+
+
+@helper
+def least_scale(level: float) -> float:
+    """Keeps a constant signal's scores finite."""
+    return max(RELATIVE_FLOOR * abs(level), ABSOLUTE_FLOOR)

@@ -4,18 +4,12 @@ import math
 
 import numpy as np
 
-from sensieve.compiled import Array, Row, kernel
-from sensieve.config import Rule
-from sensieve.detectors.base import LARGEST_SCORE, Detector
-from sensieve.times import parse_duration
+from sensieve.compiled import Array, Row, helper, kernel
+from sensieve.detectors.base import LARGEST_SCORE, Detector, least_scale
 
-DEFAULT_SIGMAS = 4.0  # Gaussian noise passes this once in 16,000 readings
-DEFAULT_MEMORY = "28d"  # several weekly cycles
 SHORTEST_MEMORY = 50  # readings; a slow sensor must still remember enough to have a spread
 CLIP_SIGMAS = 4.0  # one wild value must not widen the band
 CLIP_GROWTH = 1.25  # per clipped reading in a row, so that a lasting change is learned
-RELATIVE_FLOOR = 1e-12  # of the scale, against the mean: just above rounding error
-ABSOLUTE_FLOOR = 1e-30
 
 
 class Gaussian(Detector):
@@ -23,26 +17,19 @@ class Gaussian(Detector):
 
     name = "gaussian"
     default_warmup = 50
+    default_sigmas = 4.0  # Gaussian noise passes this once in 16,000 readings
+    default_memory = "28d"  # several weekly cycles
     state = np.dtype(
         [
             ("mean", "f8"),
             ("variance", "f8"),
             ("learned", "i8"),
-            ("time", "i8"),
             ("clipped", "i8"),  # readings in a row
             ("held", "i8"),  # how many of `low` and `high` are set
             ("low", "f8"),
             ("high", "f8"),
         ]
     )
-
-    def __init__(self, rule: Rule) -> None:
-        super().__init__(rule)
-        self.memory = float(parse_duration(rule.memory or DEFAULT_MEMORY))
-        self.sigmas = rule.threshold or DEFAULT_SIGMAS
-        if rule.probability is not None:
-            # p(x) < ε solved for the standardised reading, so that ε does not depend on the sensor's unit.
-            self.sigmas = math.sqrt(-2 * math.log(rule.probability * math.sqrt(2 * math.pi)))
 
     def score(self, states: Array, slots: Array, readings: Array, chosen: Array) -> None:
         _score(states, slots, readings, chosen, self.sigmas, self.memory)
@@ -52,8 +39,7 @@ class Gaussian(Detector):
 def _score(states: Array, slots: Array, readings: Array, chosen: Array, sigmas: float, memory: float) -> None:
     for i in chosen:
         sensor, reading = states[slots[i]], readings[i]
-        forgetting = min((reading.time - sensor.time) / memory, 1 / SHORTEST_MEMORY)
-        sensor.time = reading.time
+        forgetting = min(reading.gap / memory, 1 / SHORTEST_MEMORY)
         if not reading.warm:
             _warm_up(sensor, reading.value, forgetting)
             continue
@@ -61,21 +47,22 @@ def _score(states: Array, slots: Array, readings: Array, chosen: Array, sigmas: 
             _end_warm_up(sensor)
         scale = _scale(sensor)
         error = reading.value - sensor.mean
-        reading.expected = sensor.mean
-        reading.scale = scale
-        reading.band = sigmas * scale
-        reading.score = min(abs(error) / reading.band, LARGEST_SCORE)
+        reading.expected, reading.scale, reading.deviation = sensor.mean, scale, error
+        reading.lower, reading.upper = sensor.mean - sigmas * scale, sensor.mean + sigmas * scale
+        reading.score = min(abs(error) / (sigmas * scale), LARGEST_SCORE)
+        if reading.frozen:
+            continue
         limit = CLIP_SIGMAS * scale * CLIP_GROWTH**sensor.clipped
         sensor.clipped = sensor.clipped + 1 if abs(error) > limit else 0
         _learn(sensor, min(max(error, -limit), limit), forgetting)
 
 
-@kernel
+@helper
 def _scale(sensor: Row) -> float:
-    return float(max(math.sqrt(sensor.variance), RELATIVE_FLOOR * abs(sensor.mean), ABSOLUTE_FLOOR))
+    return max(math.sqrt(sensor.variance), least_scale(sensor.mean))
 
 
-@kernel
+@helper
 def _learn(sensor: Row, error: float, forgetting: float) -> None:
     """Welford's update, until forgetting gives the new reading more than an equal share."""
     sensor.learned += 1
@@ -84,7 +71,7 @@ def _learn(sensor: Row, error: float, forgetting: float) -> None:
     sensor.variance = (1 - share) * (sensor.variance + share * error * error)
 
 
-@kernel
+@helper
 def _warm_up(sensor: Row, value: float, forgetting: float) -> None:
     """There is no spread to clip by yet, so the lowest and the highest value are held back."""
     if sensor.held == 0:
@@ -100,7 +87,7 @@ def _warm_up(sensor: Row, value: float, forgetting: float) -> None:
     _learn(sensor, value - sensor.mean, forgetting)
 
 
-@kernel
+@helper
 def _end_warm_up(sensor: Row) -> None:
     limit = CLIP_SIGMAS * _scale(sensor) if sensor.learned >= 2 else math.inf
     for value in (sensor.low, sensor.high):

@@ -28,6 +28,7 @@ class Cluster:
         self._prefix = settings.prefix
         self._default_partitions = settings.kafka.partitions
         self._partitions: dict[str, int] = {}
+        self._identities: dict[str, str] = {}
 
     def name(self, suffix: str) -> str:
         """The full name of a topic or a consumer group."""
@@ -35,6 +36,10 @@ class Cluster:
 
     def partitions(self, topic: str) -> int:
         return self._partitions[self.name(topic)]
+
+    def identity(self, topic: str) -> str:
+        """Kafka's id of the topic, which differs if it is deleted and created again."""
+        return self._identities[self.name(topic)]
 
     def partition_for(self, topic: str, key: bytes) -> int:
         """As Kafka's Java client chooses it, so that all engines agree."""
@@ -52,7 +57,9 @@ class Cluster:
                     pass  # another process was quicker
             deadline = time.monotonic() + CREATE_SECONDS
             while True:
-                self._partitions |= {topic["name"]: len(topic["partitions"]) for topic in admin.describe_topics(names)}
+                for topic in admin.describe_topics(names):
+                    self._partitions[topic["name"]] = len(topic["partitions"])
+                    self._identities[topic["name"]] = str(topic.get("topic_id"))
                 if all(self._partitions.get(name) for name in names):
                     return
                 if time.monotonic() > deadline:
@@ -64,7 +71,12 @@ class Cluster:
     def consumer(self) -> Any:
         """One that belongs to no group."""
         with self.explained():
-            return KafkaConsumer(**self._options(), enable_auto_commit=False, auto_offset_reset="earliest")
+            return KafkaConsumer(
+                **self._options(),
+                enable_auto_commit=False,
+                auto_offset_reset="earliest",
+                isolation_level="read_committed",
+            )
 
     def producer(self) -> Any:
         with self.explained():

@@ -1,12 +1,12 @@
 """Watches where each partition of a topic ends, for the lag and to know when a worker has caught up."""
 
 import threading
-import time
 from contextlib import closing, suppress
 from typing import NamedTuple
 
 from kafka import TopicPartition
 
+from sensieve.engines.clock import wall_clock
 from sensieve.engines.cluster import Cluster
 from sensieve.errors import SensieveError
 
@@ -16,10 +16,6 @@ PERIOD_SECONDS = 0.5
 class End(NamedTuple):
     offset: int
     asked: int  # wall clock: every record written before then has a lower offset
-
-
-def wall_clock() -> int:
-    return time.time_ns() // 1000
 
 
 class EndWatcher:

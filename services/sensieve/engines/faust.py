@@ -6,8 +6,8 @@ checkpoint, and offsets are committed after it.
 """
 
 import asyncio
-import signal
 import tempfile
+import threading
 from collections import defaultdict
 from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import asynccontextmanager, suppress
@@ -24,12 +24,12 @@ from sensieve.engines.worker import BATCH_RECORDS, POLL_SECONDS, Worker
 from sensieve.errors import SensieveError
 
 
-def run(worker: Worker) -> None:
-    """Work until SIGTERM or SIGINT, then checkpoint and leave the group."""
+def run(worker: Worker, stop: threading.Event) -> None:
+    """Work until `stop` is set, then checkpoint and leave the group."""
 
     async def main() -> None:
         with tempfile.TemporaryDirectory(prefix="sensieve-faust-") as folder:  # Faust wants one, and leaves it empty
-            await _Engine(worker, folder).run()
+            await _Engine(worker, stop, folder).run()
 
     asyncio.run(main())
 
@@ -41,11 +41,20 @@ class _Producer(driver.Producer):  # type: ignore[misc]
         return {"enable_idempotence": True}
 
 
+class _ConsumerThread(driver.AIOKafkaConsumerThread):  # type: ignore[misc]
+    logger = driver.AIOKafkaConsumerThread.logger
+
+    def _create_worker_consumer(self, transport: Any) -> Any:
+        consumer = super()._create_worker_consumer(transport)
+        consumer._isolation_level = "read_committed"  # Faust offers this only with its own transactions
+        return consumer
+
+
 class _Engine:
-    def __init__(self, worker: Worker, folder: str) -> None:
+    def __init__(self, worker: Worker, stop: threading.Event, folder: str) -> None:
         self._worker = worker
         self._lock = asyncio.Lock()  # a checkpoint must not fall between a batch and its outputs
-        self._stop = asyncio.Event()
+        self._stop = stop
         self._failure: BaseException | None = None
         self._unconfirmed: list[Any] = []
         self._quiet_positions: dict[int, int] = {}
@@ -71,6 +80,9 @@ class _Engine:
         class Consumer(driver.Consumer):  # type: ignore[misc]
             logger = driver.Consumer.logger
 
+            def _new_consumer_thread(self) -> Any:
+                return _ConsumerThread(self, loop=self.loop, beacon=self.beacon)
+
             async def seek_to_committed(self) -> Mapping[TP, int]:
                 offsets = {TP(worker.topic, number): offset for number, offset in worker.offsets.items()}
                 offsets = {partition: offsets[partition] for partition in offsets.keys() & self.assignment()}
@@ -89,8 +101,6 @@ class _Engine:
         app.on_rebalance_complete.connect(self._assigned)
 
     async def run(self) -> None:
-        for number in signal.SIGTERM, signal.SIGINT:
-            asyncio.get_running_loop().add_signal_handler(number, self._stop.set)
         self._app.finalize()
         starting = asyncio.ensure_future(self._app.start())
         while not self._stop.is_set() and not self._app.crashed and not (starting.done() and starting.exception()):

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sensieve.candidates import SCORED
+from sensieve.candidates import SCORED, join
 from sensieve.compiled import Array
 from sensieve.config import Config
 from sensieve.content.stage import ContentStage
 from sensieve.context.stage import ContextStage
+from sensieve.engines.clock import wall_clock
 from sensieve.records import Alert, Batch
-from sensieve.times import NEVER
+from sensieve.times import HOUR, NEVER
 
 BATCH_READINGS = 50_000
 
@@ -36,14 +37,15 @@ class Pipeline:
     def run(self, readings: Batch, batch_size: int = BATCH_READINGS) -> Iterator[Step]:
         """Judge readings that are sorted by time."""
         held, held_sensor = np.zeros(0, SCORED), np.zeros(0, np.intp)
+        now = wall_clock()
         for start in range(0, len(readings), batch_size):
             end = start + batch_size
-            scored = self.content.process(readings[start:end])
+            scored = self.content.process(readings[start:end], now=now)
             outcome = self.context.process(scored.blocks)
             horizon = int(readings.time[end]) if end < len(readings) else NEVER
             self.context.advance(horizon, outcome)
 
-            held = np.concatenate([held.view(np.uint8), scored.readings.view(np.uint8)]).view(SCORED)
+            held = join([held, scored.readings])
             held_sensor = np.concatenate([held_sensor, readings.sensor[start:end][scored.taken]])
             for verdicts in outcome.verdicts:
                 held[np.searchsorted(held["position"], verdicts["position"])] = verdicts
@@ -61,3 +63,13 @@ class Pipeline:
             )
             yield Step(held[:final], held_sensor[:final], alerts)
             held, held_sensor = held[final:], held_sensor[final:]
+
+
+def compile_kernels(config: Config) -> None:
+    """Run a few readings through, so that a worker does not compile while it owns partitions."""
+    count = 200
+    steps = np.arange(count)
+    readings = Batch(["a"], np.zeros(count, np.intp), steps * HOUR, np.sin(steps), steps)
+    for detector in {rule.detector for rule in config.rules}:
+        for _ in Pipeline(Config(detector=detector)).run(readings):
+            pass

@@ -1,7 +1,6 @@
 """The default engine, on confluent-kafka."""
 
 import logging
-import signal
 import threading
 from bisect import bisect_left
 from collections import defaultdict
@@ -21,11 +20,8 @@ DELIVERY_SECONDS = 60
 log = logging.getLogger(__name__)
 
 
-def run(worker: Worker) -> None:
-    """Work until SIGTERM or SIGINT, then checkpoint and leave the group."""
-    stop = threading.Event()
-    for number in signal.SIGTERM, signal.SIGINT:
-        signal.signal(number, lambda *_: stop.set())
+def run(worker: Worker, stop: threading.Event) -> None:
+    """Work until `stop` is set, then checkpoint and leave the group."""
     _Engine(worker).run(stop)
 
 

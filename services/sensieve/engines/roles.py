@@ -1,6 +1,7 @@
 """What each worker does with its records: decode, call the stage, count, and address the results."""
 
 from abc import ABC, abstractmethod
+from bisect import bisect_left
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
@@ -12,11 +13,11 @@ from sensieve.config import Config
 from sensieve.content.intake import SKIP_CAUSES
 from sensieve.content.stage import ContentStage
 from sensieve.context.stage import ContextStage
+from sensieve.engines.clock import wall_clock
 from sensieve.engines.cluster import Cluster
-from sensieve.engines.ends import wall_clock
 from sensieve.formats import wire
 from sensieve.metrics import ContentMetrics, ContextMetrics, WorkerMetrics
-from sensieve.records import Rejected
+from sensieve.records import INDEX_BITS, Rejected
 from sensieve.state import Fields
 from sensieve.store.trained import Trained
 
@@ -64,6 +65,10 @@ class Role(ABC, Generic[Stage]):
     def measure(self, stages: Collection[Stage]) -> None:
         """Set the gauges."""
 
+    def idle(self, stage: Stage, partition: int, now: int) -> list[Outgoing]:
+        """What to send when a partition has nothing more from before this wall-clock time. It may change the stage."""
+        return []
+
     def announce(self, caught_up: Mapping[int, int]) -> list[Outgoing]:
         """What to send when these partitions have been read to their ends as of these wall-clock times."""
         return []
@@ -96,23 +101,19 @@ class ContentRole(Role[ContentStage]):
 
     def __init__(self, config: Config, cluster: Cluster, trained: Trained) -> None:
         super().__init__(config, cluster, trained)
-        self.metrics = ContentMetrics(wire.CAUSES, SKIP_CAUSES)
+        self.metrics = ContentMetrics([*wire.CAUSES, "future"], SKIP_CAUSES)
 
     def open(self, fields: Fields) -> ContentStage:
         return ContentStage(self.config, fields)
 
     def process(self, stage: ContentStage, records: Records) -> list[Outgoing]:
         decoded = wire.decode(records.values, records.offsets, self.config)
+        scored = stage.process(decoded.batch, self._trained.sensors, wall_clock())
+        for position in decoded.batch.position[scored.from_the_future].tolist():
+            problem = wire.Unreadable("future", "the timestamp is far ahead of its sensor's and its fleet's")
+            decoded.problems.setdefault(bisect_left(records.offsets, position >> INDEX_BITS), problem)
         outgoing = [self._reject(records, index, bad.cause, str(bad)) for index, bad in decoded.problems.items()]
-        scored = stage.process(decoded.batch, self._trained.sensors)
-        for block in scored.blocks:
-            block.source, block.sources, block.sent = (
-                records.partition,
-                self.cluster.partitions(self.reads),
-                wall_clock(),
-            )
-            outgoing += [self._to("candidates", block.fleet.encode(), data) for data in candidates.encode(block)]
-            self.metrics.candidates.inc(len(block.ids))
+        outgoing += self._forward(records.partition, scored.blocks)
         self.metrics.readings.inc(len(scored.readings))
         self.metrics.flags.inc(scored.flags)
         for cause, count in scored.skipped.items():
@@ -122,6 +123,18 @@ class ContentRole(Role[ContentStage]):
     def measure(self, stages: Collection[ContentStage]) -> None:
         self.metrics.sensors.set(sum(len(stage.sensors.table) for stage in stages))
         self.metrics.warming_up.set(sum(stage.sensors.warming_up() for stage in stages))
+
+    def idle(self, stage: ContentStage, partition: int, now: int) -> list[Outgoing]:
+        return self._forward(partition, stage.idle(now))
+
+    def _forward(self, partition: int, blocks: list[Block]) -> list[Outgoing]:
+        outgoing = []
+        for block in blocks:
+            block.source, block.sources = partition, self.cluster.partitions(self.reads)
+            block.origin, block.sent = self.cluster.identity(self.reads), wall_clock()
+            outgoing += [self._to("candidates", block.fleet.encode(), data) for data in candidates.encode(block)]
+            self.metrics.candidates.inc(len(block.ids))
+        return outgoing
 
     def announce(self, caught_up: Mapping[int, int]) -> list[Outgoing]:
         [data] = candidates.encode(Progress(dict(caught_up)))
@@ -155,7 +168,7 @@ class ContextRole(Role[ContextStage]):
         for _, alert in outcome.alerts:
             outgoing.append(self._to("alerts", alert.sensor_id.encode(), msgspec.json.encode(alert)))
             self.metrics.alerts.labels(alert.status).inc()
-        self.metrics.judged.inc(sum(map(len, outcome.verdicts)))
+        self.metrics.judged.inc(outcome.judged)
         self.metrics.confirmed.inc(outcome.confirmed)
         self.metrics.cleared.inc(outcome.cleared)
         self.metrics.raised.inc(outcome.raised)

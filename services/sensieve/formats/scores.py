@@ -5,6 +5,7 @@ from typing import BinaryIO
 import numpy as np
 import polars as pl
 
+from sensieve.candidates import as_sent
 from sensieve.compiled import Array
 from sensieve.text import spreadsheet_safe
 
@@ -18,11 +19,14 @@ class ScoresWriter:
         file.write(HEADER)
 
     def write(self, readings: Array, sensor: Array) -> None:
+        value, expected = as_sent(readings, "value"), as_sent(readings, "expected")
         columns = {
             "sensor_id": self._ids.gather(sensor),
             "timestamp": pl.Series(np.ascontiguousarray(readings["time"])).cast(pl.Datetime("us")),
-            **{name: np.ascontiguousarray(readings[name]) for name in ("value", "expected", "score")},
-            "cleansed": np.where(readings["score"] >= 1, readings["expected"], readings["value"]),
+            "value": value,
+            "expected": expected,
+            "score": np.ascontiguousarray(readings["score"]),
+            "cleansed": np.where((readings["score"] >= 1) & readings["warm"], expected, value),
         }
         text = pl.DataFrame(columns, nan_to_null=True).write_csv(
             include_header=False, datetime_format="%Y-%m-%dT%H:%M:%S%.fZ"

@@ -1,10 +1,12 @@
-"""The share of known faults that are caught, at a given rate of other alerts."""
+"""The fleet protocol: the share of known faults that are caught, at a given rate of other alerts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from sensieve.compiled import Array
+from sensieve.evaluation.events import Detection, Event
 from sensieve.times import DAY, HOUR
 
 UNSCORED = 56 * DAY
@@ -14,37 +16,24 @@ MONTH = 30 * DAY
 
 
 @dataclass(frozen=True)
-class Fault:
-    sensor: int
-    first: int
-    last: int
-    kind: str
-
-
-@dataclass(frozen=True)
 class Result:
     threshold: float
     caught: Array  # for each fault
     other_alerts: float  # per sensor and month
 
 
-class FleetScores:
-    """Scores by sensor and time, split into those inside faults and the rest."""
+class Ranking:
+    """Scores, split into those inside faults and the rest."""
 
-    def __init__(self, sensor: Array, time: Array, score: Array, faults: list[Fault]) -> None:
+    def __init__(self, detection: Detection, faults: Sequence[Event]) -> None:
+        time, score = detection.readings["time"], np.nan_to_num(detection.readings["score"])
         start = time.min() + UNSCORED
-        self._sensor_months = len(np.unique(sensor)) * (time.max() - start) / MONTH
-        order = np.lexsort((time, sensor))
-        sensor, time, score = sensor[order], time[order], np.nan_to_num(score[order])
+        self._sensor_months = len(np.unique(detection.sensor)) * (time.max() - start) / MONTH
+        self._peaks = np.array([score[detection.span(f.sensor, f.first, f.last)].max(initial=0) for f in faults])
         other = time >= start
-        self._peaks = np.zeros(len(faults))
-        for number, fault in enumerate(faults):
-            low, high = np.searchsorted(sensor, [fault.sensor, fault.sensor + 1])
-            ends = [fault.first - 1, fault.last, fault.last + AFTERMATH]
-            first, last, calm = low + np.searchsorted(time[low:high], ends, side="right")
-            self._peaks[number] = score[first:last].max(initial=0)
-            other[first:calm] = False
-        self._sensor, self._time, self._score = sensor[other], time[other], score[other]
+        for fault in faults:
+            other[detection.span(fault.sensor, fault.first, fault.last + AFTERMATH)] = False
+        self._sensor, self._time, self._score = detection.sensor[other], time[other], score[other]
 
     def at(self, threshold: float) -> Result:
         over = self._score > threshold

@@ -1,0 +1,84 @@
+import sys
+from argparse import Namespace
+from dataclasses import replace
+
+import msgspec
+import numpy as np
+
+from sensieve import detectors
+from sensieve.cli.inputs import load_config, load_readings, say
+from sensieve.cli.output import print_json, print_table
+from sensieve.config import Config
+from sensieve.errors import InputError
+from sensieve.evaluation import faults
+from sensieve.evaluation.events import Comparison, Detection, Event, compare
+from sensieve.formats.labels import read_labels
+from sensieve.records import Batch
+from sensieve.text import counted
+from sensieve.times import SECOND, format_duration
+
+
+def run(args: Namespace) -> None:
+    config = load_config(args)
+    if args.no_context:
+        config.settings.context.enabled = False
+    configs = {name: Config(config.settings, config.table, name) for name in args.detectors or detectors.NAMES}
+    for each in configs.values():
+        detectors.build(each.rules[-1])
+    readings = load_readings(args, config)
+    if args.labels:
+        events = _labelled(args, config, readings)
+    else:
+        readings, events = faults.insert(replace(readings, value=config.without_sentinels(readings)), args.seed)
+        if not events:
+            raise InputError(
+                f"no sensor has the {faults.FEWEST_READINGS} varying readings that inserted faults need; "
+                "give more data, or --labels"
+            )
+        say(f"No labels, so inserted {counted(len(events), 'fault')} with seed {args.seed}.")
+        say("Real anomalies in the data count as false alerts.")
+    results = {name: compare(Detection.of(readings, each), events) for name, each in configs.items()}
+    if args.json or not sys.stdout.isatty():
+        print_json([{"detector": name, **msgspec.structs.asdict(result)} for name, result in results.items()])
+    else:
+        _print(results)
+
+
+def _labelled(args: Namespace, config: Config, readings: Batch) -> list[Event]:
+    labels = read_labels(args.labels, config)
+    codes = {sensor_id: [code] for code, sensor_id in enumerate(readings.ids)}
+    earliest, latest = np.min(readings.time), np.max(readings.time)
+    events, unused = [], 0
+    for label in labels:
+        sensors = range(len(codes)) if label.sensor_id is None else codes.get(label.sensor_id, [])
+        if sensors and label.first <= latest and label.last >= earliest:
+            events += [Event(sensor, label.first, label.last, label.kind) for sensor in sensors]
+        else:
+            unused += 1
+    if labels and not events:
+        raise InputError(f"{args.labels}: no label matches these sensors and times; check its sensor_id and time zone")
+    if unused:
+        say(f"warning: left out {counted(unused, 'label')} for other sensors or other times")
+    return events
+
+
+def _print(results: dict[str, Comparison]) -> None:
+    def share(value: float | None) -> str:
+        return "-" if value is None else f"{value:.2%}"
+
+    rows = [
+        [
+            name,
+            f"{result.caught:,} of {result.events:,}",
+            f"{result.false_alerts:,}",
+            "-" if (delay := result.median_delay_seconds) is None else format_duration(round(delay * SECOND)),
+            share(result.fnr),
+            share(result.fpr),
+        ]
+        for name, result in results.items()
+    ]
+    print_table(["detector", "events caught", "false alerts", "median delay", "FNR", "FPR"], rows)
+    if kinds := list(next(iter(results.values())).caught_by_kind):
+        print()
+        rows = [[kind, *(f"{result.caught_by_kind[kind]:.0%}" for result in results.values())] for kind in kinds]
+        print_table(["caught by kind", *results], rows)

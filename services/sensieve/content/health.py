@@ -1,0 +1,181 @@
+"""When a sensor counts as stuck, silent or retired, going by its own longest runs and gaps.
+
+Limits follow the third longest, so that a fault is found again and only a habit is learned.
+"""
+
+import math
+
+import numpy as np
+
+from sensieve.candidates import EXPIRED, SILENT, STUCK
+from sensieve.compiled import Array, Row, helper, kernel
+from sensieve.content.rules import LEARNED
+from sensieve.times import DAY, NEVER, SECOND
+
+HALF_LIFE, HALF_LIFE_READINGS = 14 * DAY, 4000  # of the longest runs and gaps, whichever is longer
+CADENCE_STEP = 1 / 32  # the share by which one gap moves the running median
+
+KNOWN_RHYTHM = 10  # readings before a sensor can be silent
+SILENT_CADENCES = 5
+SILENT_GAPS = 2  # times the third longest
+SHORTEST_SILENCE = 30 * SECOND
+EXPIRY_CADENCES = 20  # so that a yearly series outlives `expire_after`
+
+LIVELY = 30  # changes before a sensor can be stuck
+SHORTEST_STUCK = 10  # repeats
+STUCK_RUNS = 3  # times the third longest
+STUCK_RECORD = 2  # times the longest, as far as the third makes that credible
+
+FIELDS = [
+    ("cadence", "f8"),
+    ("gaps", "f4", (3,)),
+    ("lag", "f4"),  # how far behind the fleet its readings arrive
+    ("silent", "?"),
+    ("trained", "?"),  # on history, and not heard since: that gap is no silence
+    ("value", "f8"),
+    ("lowest", "f8"),
+    ("highest", "f8"),
+    ("changes", "u1"),
+    ("repeats", "i4"),
+    ("repeat_began", "i8"),
+    ("runs", "f4", (3,)),  # in mid-range
+    ("rest", "f8"),  # the extreme at which it has stayed longest, such as 0 at night
+    ("rest_repeats", "i4"),
+    ("run_was_normal", "?"),  # at its first reading
+    ("stuck", "?"),
+]
+
+# One row per fleet.
+CLOCK = np.dtype(
+    [
+        ("time", "i8"),  # that the fleet has reached; one stray stamp does not move it
+        ("before", "i8"),  # its previous value
+        ("recent", "i8", (2,)),  # the stamps of the last readings
+        ("heard", "i8"),  # the wall clock at the last reading, if the stream was live; else 0
+        ("due", "i8"),  # no sensor's deadline is earlier
+    ]
+)
+
+
+@helper
+def _rank(longest: Array, length: float) -> None:
+    for rank in range(3):
+        if length > longest[rank]:
+            length, longest[rank] = longest[rank], length
+
+
+@helper
+def learn_gap(sensor: Row, gap: float) -> None:
+    step = 1 + max(CADENCE_STEP, 64 / sensor.count**2)
+    sensor.cadence = min(max(gap, sensor.cadence / step), sensor.cadence * step) if sensor.cadence else gap
+    kept = 1 - math.log(2) * min(sensor.cadence / HALF_LIFE, 1 / HALF_LIFE_READINGS)
+    for rank in range(3):
+        sensor.gaps[rank] *= kept
+        sensor.runs[rank] *= kept
+    sensor.lag *= kept
+    _rank(sensor.gaps, gap)
+
+
+@helper
+def longest_gap(sensor: Row) -> int:
+    """The longest that is still normal for this sensor."""
+    return int(max(SHORTEST_SILENCE, SILENT_CADENCES * sensor.cadence, SILENT_GAPS * sensor.gaps[2]))
+
+
+@helper
+def silent_at(sensor: Row, rule: Row) -> int:
+    if sensor.silent or sensor.trained:
+        return NEVER
+    if rule.silent_after == NEVER or (rule.silent_after == LEARNED and sensor.count < KNOWN_RHYTHM):
+        return NEVER
+    return int(sensor.time + (rule.silent_after or longest_gap(sensor)))
+
+
+@helper
+def expires_at(sensor: Row, rule: Row) -> int:
+    if sensor.trained:
+        return NEVER
+    silence = 0 if rule.silent_after == NEVER else rule.silent_after
+    return int(sensor.time + min(max(rule.expire_after, EXPIRY_CADENCES * sensor.cadence, 2 * silence), NEVER / 2))
+
+
+@helper
+def advance(clock: Row, time: int, regular: bool) -> None:
+    """A reading that keeps its sensor's rhythm moves the fleet's clock, and so do any three that agree."""
+    reached = time if regular else min(time, clock.recent[0], clock.recent[1])
+    clock.recent[0], clock.recent[1] = clock.recent[1], time
+    if reached > clock.time:
+        clock.before, clock.time = clock.time, reached
+
+
+@helper
+def follow_repeats(sensor: Row, rule: Row, reading: Row) -> None:
+    """Mark the reading `frozen` once its value has repeated for too long. `since` is when it began."""
+    value = reading.value
+    if sensor.learning_count == 1:
+        sensor.lowest = sensor.highest = value
+        sensor.changes = 0
+    if sensor.learning_count > 1 and value == sensor.value:
+        sensor.repeats = min(sensor.repeats + 1, 2**31 - 1)
+    else:
+        if _in_mid_range(sensor):
+            _rank(sensor.runs, sensor.repeats)
+        elif sensor.repeats > sensor.rest_repeats:
+            sensor.rest, sensor.rest_repeats = sensor.value, sensor.repeats
+        sensor.value, sensor.repeats, sensor.repeat_began = value, 0, reading.time
+        sensor.lowest, sensor.highest = min(sensor.lowest, value), max(sensor.highest, value)
+        sensor.changes = min(sensor.changes + 1, LIVELY)
+    reading.since = sensor.repeat_began
+    if rule.stuck_after != LEARNED:
+        reading.frozen = sensor.repeats >= rule.stuck_after
+    elif sensor.repeats and reading.warm and sensor.changes >= LIVELY and _in_mid_range(sensor):
+        first, third = sensor.runs[0], sensor.runs[2]
+        limit = max(SHORTEST_STUCK, STUCK_RUNS * third, STUCK_RECORD * min(first, STUCK_RUNS * third))
+        reading.frozen = sensor.repeats >= limit
+        reading.odd_repeat = sensor.repeats > STUCK_RUNS * third
+
+
+@helper
+def _in_mid_range(sensor: Row) -> bool:
+    resting = sensor.rest_repeats >= SHORTEST_STUCK and sensor.value == sensor.rest
+    return bool(sensor.lowest < sensor.value < sensor.highest and not resting)
+
+
+@helper
+def name_stuck(sensor: Row, reading: Row) -> bool:
+    """Call the reading stuck if it is frozen, or if an odd repeat has let the pattern move away from it.
+
+    True if that begins or ends here, which the context stage must hear of.
+    """
+    if reading.since == reading.time:
+        sensor.run_was_normal = not reading.score >= 1
+    drifted = reading.odd_repeat and sensor.run_was_normal and reading.score >= 1
+    stuck = reading.frozen or drifted or (sensor.stuck and reading.since != reading.time)
+    if stuck:
+        reading.signal, reading.score = STUCK, reading.score if reading.score >= 1 else 1.0
+    changed, sensor.stuck = stuck != sensor.stuck, stuck
+    return bool(changed)
+
+
+@kernel
+def sweep(sensors: Array, rules: Array, clocks: Array, latest: int, rows: Array, events: Array, times: Array) -> int:
+    """List the sensors whose fleets' clocks have passed their deadlines. No clock counts beyond `latest`."""
+    found = 0
+    for clock in clocks:
+        clock.due = NEVER
+    for row in range(len(sensors)):
+        sensor = sensors[row]
+        if sensor.count == 0:
+            continue
+        rule, clock, lag = rules[sensor.rule], clocks[sensor.fleet], int(2 * sensor.lag)
+        silent, expires = silent_at(sensor, rule), expires_at(sensor, rule)
+        if min(clock.time, latest) - lag > silent:
+            rows[found], events[found], times[found] = row, SILENT, silent
+            found += 1
+            sensor.silent, silent = True, NEVER
+        if min(clock.before, latest) - lag > expires:
+            rows[found], events[found], times[found] = row, EXPIRED, expires
+            found += 1
+        else:
+            clock.due = min(clock.due, silent, expires)
+    return found

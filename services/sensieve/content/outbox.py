@@ -1,0 +1,71 @@
+"""Gathers one batch's candidates and news into a block per fleet."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from sensieve.candidates import SCORED, Block, Detail, join
+from sensieve.compiled import Array
+from sensieve.content.sensors import Sensors
+from sensieve.state import pack
+
+NO_POSITION = -1  # news is not tied to a record; the context stage knows a repeat by its `since`
+
+
+class Outbox:
+    def __init__(self, sensors: Sensors) -> None:
+        self._sensors = sensors
+        self._heard: set[int] = set()
+        self._fleets: list[Array] = []
+        self._rows: list[Array] = []
+        self._ids: list[str] = []
+        self._details: list[Detail | None] = []
+
+    def add_readings(self, rows: Array, readings: Array, forward: Array, details: Mapping[int, Detail]) -> None:
+        fleets, chosen = self._sensors.table.rows["fleet"][rows], np.flatnonzero(forward)
+        self._heard.update(np.unique(fleets).tolist())
+        self._add(rows[chosen], fleets[chosen], readings.take(chosen), list(map(details.get, chosen.tolist())))
+
+    def add_news(
+        self, rows: Array, events: Array | int, times: Array, *, since: Array | None = None, fleets: Array | None = None
+    ) -> None:
+        """By default, news is for each sensor's own fleet and dates from its latest reading."""
+        if not len(rows):
+            return
+        table, news = self._sensors.table.rows, np.zeros(len(rows), SCORED)
+        news["position"], news["event"], news["time"] = NO_POSITION, events, times
+        news["since"] = table["time"][rows] if since is None else since
+        for name in "id_hash", "detector":
+            news[name] = table[name][rows]
+        for name in "value", "register", "expected", "lower", "upper", "score":
+            news[name] = np.nan
+        self._add(rows, table["fleet"][rows] if fleets is None else fleets, news, [None] * len(rows))
+
+    def blocks(self) -> list[Block]:
+        """A fleet that had readings but no candidates still gets a block, for its clock."""
+        if not self._rows:
+            return []
+        rows, members = join(self._rows), dict(groups(np.concatenate(self._fleets)))
+        blocks = []
+        for fleet in sorted(self._heard | members.keys()):
+            chosen = members.get(fleet, np.zeros(0, np.intp))
+            ids, details = [self._ids[i] for i in chosen.tolist()], [self._details[i] for i in chosen.tolist()]
+            name, clock = self._sensors.fleets.items[fleet], int(self._sensors.clocks["time"][fleet])
+            blocks.append(Block(name, clock, pack(rows.take(chosen)), ids, details))
+        return blocks
+
+    def _add(self, rows: Array, fleets: Array, scored: Array, details: list[Detail | None]) -> None:
+        self._fleets.append(fleets)
+        self._rows.append(scored)
+        self._ids += map(self._sensors.table.ids.values.__getitem__, rows.tolist())
+        self._details += details
+
+
+def groups(codes: Array) -> Iterator[tuple[int, Array]]:
+    """Each distinct code, with the indices that have it in rising order."""
+    if len(codes) and codes.min() == codes.max():
+        yield int(codes[0]), np.arange(len(codes))
+    elif len(codes):
+        order = np.argsort(codes, kind="stable")
+        for indices in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
+            yield int(codes[indices[0]]), indices

@@ -1,0 +1,95 @@
+"""Known events, and how alerts and scores compare with them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from msgspec import Struct
+
+from sensieve.compiled import Array
+from sensieve.config import Config
+from sensieve.engines.in_process import Pipeline
+from sensieve.records import Alert, Batch
+from sensieve.times import SECOND, from_rfc3339
+
+AFTERMATH_READINGS = 3  # an alert this soon after an event is neither a catch nor a false one
+
+
+@dataclass(frozen=True)
+class Event:
+    sensor: int
+    first: int
+    last: int
+    kind: str = ""
+
+
+@dataclass(frozen=True)
+class Detection:
+    """What `sensieve detect` gives, by sensor and then by time."""
+
+    ids: list[str]
+    sensor: Array
+    readings: Array  # SCORED
+    alerts: list[Alert]
+
+    @classmethod
+    def of(cls, readings: Batch, config: Config) -> "Detection":
+        steps = list(Pipeline(config).run(readings))
+        sensor = np.concatenate([step.sensor for step in steps])
+        order = np.argsort(sensor, kind="stable")
+        rows = np.concatenate([step.readings for step in steps]).take(order)
+        return cls(readings.ids, sensor[order], rows, [alert for step in steps for alert in step.alerts])
+
+    def span(self, sensor: int, first: int, last: int) -> slice:
+        """The rows of a sensor from `first` to `last`, inclusive."""
+        low, high = np.searchsorted(self.sensor, [sensor, sensor + 1])
+        start, stop = low + np.searchsorted(self.readings["time"][low:high], [first, last + 1])
+        return slice(int(start), int(stop))
+
+    def firing(self) -> list[tuple[int, int, Alert]]:
+        """Each incident's sensor, the time it was raised, and its alert."""
+        codes = {sensor_id: code for code, sensor_id in enumerate(self.ids)}
+        return [(codes[a.sensor_id], from_rfc3339(a.raised_at), a) for a in self.alerts if a.status == "firing"]
+
+
+class Comparison(Struct):
+    events: int
+    caught: int
+    false_alerts: int
+    median_delay_seconds: float | None
+    fnr: float | None
+    fpr: float | None
+    caught_by_kind: dict[str, float]
+
+
+def compare(detection: Detection, events: Sequence[Event]) -> Comparison:
+    """An event is caught by an alert raised within it, or by an anomalous reading that joins an open incident."""
+    time, score = detection.readings["time"], detection.readings["score"]
+    raised: dict[int, list[int]] = {}
+    for sensor, when, _ in detection.firing():
+        raised.setdefault(sensor, []).append(when)
+    inside = np.zeros(len(time), bool)
+    excused: set[tuple[int, int]] = set()
+    delays: list[float] = []
+    hits: dict[str, list[bool]] = {}
+    for event in events:
+        span = detection.span(event.sensor, event.first, event.last)
+        inside[span] = True
+        after = slice(span.stop, span.stop + AFTERMATH_READINGS)
+        end = int(time[after][detection.sensor[after] == event.sensor].max(initial=event.last))
+        near = [when for when in raised.get(event.sensor, ()) if event.first <= when <= end]
+        excused.update((event.sensor, when) for when in near)
+        found = [when for when in near if when <= event.last] + time[span][score[span] >= 1][:1].tolist()
+        hits.setdefault(event.kind, []).append(bool(found))
+        if found:
+            delays.append((min(found) - event.first) / SECOND)
+    normal = ~inside & ~np.isnan(score)
+    return Comparison(
+        events=len(events),
+        caught=len(delays),
+        false_alerts=sum((sensor, when) not in excused for sensor, times in raised.items() for when in times),
+        median_delay_seconds=float(np.median(delays)) if delays else None,
+        fnr=1 - float(np.mean(score[inside] >= 1)) if inside.any() else None,
+        fpr=float(np.mean(score[normal] >= 1)) if normal.any() else None,
+        caught_by_kind={kind: float(np.mean(found)) for kind, found in sorted(hits.items()) if kind},
+    )

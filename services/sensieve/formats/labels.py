@@ -1,0 +1,80 @@
+"""The `--labels` file: when something was really wrong."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from sensieve.compiled import Array
+from sensieve.config import Config
+from sensieve.errors import InputError
+from sensieve.formats import stamps
+from sensieve.formats.csv_table import CsvTable, read_table
+from sensieve.times import DAY, from_local
+
+STARTS = ("start", "first", "from", "started_at", "start_time", "timestamp", "time")
+ENDS = ("end", "last", "to", "ended_at", "end_time")
+_NORMAL = ["0", "0.0", "false", "no", "normal"]
+
+
+@dataclass(frozen=True)
+class Label:
+    sensor_id: str | None  # None for every sensor
+    first: int
+    last: int
+    kind: str
+
+
+def read_labels(path: Path, config: Config) -> list[Label]:
+    table = read_table(path)
+    start = table.find(*STARTS)
+    if start is None:
+        raise InputError(f"{path}: the first line must name the columns, as in sensor_id,start,end")
+    end = table.find(*ENDS) or start
+    ids, kinds = (_column(table, table.find(name)) for name in ("sensor_id", "kind"))
+    first, last = _times(table, start, ids, config), _times(table, end, ids, config)
+    if end != start:  # an end that is a bare date takes in that day
+        last += table.cells[end].str.contains(r"^\d{4}[-/]\d\d?[-/]\d\d?$").to_numpy() * (DAY - 1)
+    if (backwards := pl.Series(last < first)).any():
+        raise InputError(f"{table.first(backwards, end)} is before its start; swap the two")
+    labels = list(map(Label, ids, first.tolist(), last.tolist(), (kind or "" for kind in kinds)))
+    if (flag := table.find("label", "anomaly", "is_anomaly")) is None:
+        return labels
+    anomalous = ~table.cells[flag].fill_null("0").str.to_lowercase().is_in(_NORMAL)
+    return (
+        _runs(labels, anomalous.to_list())
+        if end == start
+        else [x for x, bad in zip(labels, anomalous, strict=True) if bad]
+    )
+
+
+def _column(table: CsvTable, name: str | None) -> list[str | None]:
+    return table.cells[name].to_list() if name else [None] * len(table.cells)
+
+
+def _times(table: CsvTable, column: str, ids: list[str | None], config: Config) -> Array:
+    parsed = stamps.parse(table.cells[column])
+    if not parsed.valid.all() or stamps.are_spreadsheet_days(table.cells[column]):
+        wrong = pl.Series(~parsed.valid | parsed.valid.all())
+        raise InputError(f"{table.first(wrong, column)} is not a timestamp; write {stamps.EXAMPLES}")
+    zones = {sensor_id: config.zone_of(config.attributes(sensor_id or "", None)) for sensor_id in set(ids)}
+    for zone in set(zones.values()):
+        chosen = parsed.naive & np.array([zones[sensor_id] == zone for sensor_id in ids], bool)
+        parsed.time[chosen] = from_local(parsed.time[chosen], zone)
+    return parsed.time
+
+
+def _runs(rows: list[Label], anomalous: list[bool]) -> list[Label]:
+    """With a row for every reading, consecutive anomalous ones are one event."""
+    events: list[Label] = []
+    open_at: dict[str | None, int] = {}
+    for row, bad in sorted(zip(rows, anomalous, strict=True), key=lambda pair: pair[0].first):
+        if not bad:
+            open_at.pop(row.sensor_id, None)
+        elif (at := open_at.get(row.sensor_id)) is not None:
+            events[at] = Label(row.sensor_id, events[at].first, row.last, events[at].kind)
+        else:
+            open_at[row.sensor_id] = len(events)
+            events.append(row)
+    return events

@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+
+from sensieve.candidates import SILENT
+from sensieve.content.stage import ContentStage
+from sensieve.records import Batch
+from sensieve.times import DAY, HOUR, MINUTE, SECOND
+from signals import MONDAY, configured, daily, fleet, noise, one, only, run, saved, stamp
+
+
+def silent(blocks):
+    return [i for block in blocks for i, row in zip(block.ids, block.scored(), strict=True) if row["event"] == SILENT]
+
+
+@pytest.mark.parametrize(("age", "reported"), [(0, ["a"]), (DAY, [])])
+def test_the_wall_clock_reports_a_live_stream_that_stops_but_not_the_end_of_a_replay(age, reported):
+    config, now = configured(), MONDAY + 99 * SECOND + age
+    stage = ContentStage(config)
+    stage.process(fleet({"a": noise(100)}, SECOND), now=now)
+    stage = ContentStage(config, saved(stage, {}))
+    assert silent(stage.idle(now + 29 * SECOND)) == []
+    assert silent(stage.idle(now + 31 * SECOND)) == reported
+    assert silent(stage.idle(now + 60 * SECOND)) == []
+
+
+def test_a_nightly_pause_is_learned():
+    times = MONDAY + 10 * MINUTE * np.arange(144 * 12)
+    times = times[times % DAY < 14 * HOUR]
+    assert [alert.kind for alert in one(noise(len(times)), times=times).firing] == ["silent"] * 3
+
+
+def test_a_gateway_that_uploads_late_is_learned():
+    batch = fleet({"prompt": noise(1200), "late": noise(1200, 1)}, MINUTE)
+    arrival = np.where(batch.sensor == 1, (batch.time // HOUR + 1) * HOUR, batch.time)
+    stage, reported = ContentStage(configured()), []
+    for moment in np.unique(arrival):
+        reported += silent(stage.process(only(batch, arrival == moment)).blocks)
+    assert reported == []
+    assert silent(stage.process(fleet({"prompt": noise(180)}, MINUTE, start=MONDAY + 20 * HOUR)).blocks) == ["late"]
+
+
+def test_a_sensor_whose_clock_is_years_ahead_silences_nobody():
+    batch = fleet({"right": noise(300), "also right": noise(300, 2), "wrong": noise(300, 1)}, MINUTE)
+    batch.time[(batch.sensor == 2) & (batch.time > MONDAY + HOUR)] += 3650 * DAY
+    scored = ContentStage(configured()).process(batch, now=MONDAY + 5 * HOUR)
+    assert (scored.skipped, silent(scored.blocks)) == ({"future": 239}, ["wrong"])
+
+
+def test_ids_that_appear_once_expire_and_their_rows_are_used_again():
+    stage = ContentStage(configured())
+    for month in range(12):
+        times = MONDAY + 30 * DAY * month + MINUTE * np.arange(1000)
+        stage.process(
+            Batch([f"{month}-{n}" for n in range(1000)], np.arange(1000), times, noise(1000), np.arange(1000))
+        )
+    assert len(stage.sensors.table) == 2000
+    assert len(stage.sensors.table.rows) < 5000
+
+
+def test_a_sensor_that_returns_after_its_expiry_starts_afresh_in_any_batch():
+    series = {"back": 20 + noise(1700), "stays": 20 + noise(1700, 1)}
+    series["back"][300:1500] = np.nan
+    whole, split = run(fleet(series)), run(fleet(series), batch_size=100)
+    assert np.isnan(whole.of("back")["score"][300:400]).all()
+    assert (whole.alerts, whole.readings.tobytes()) == (split.alerts, split.readings.tobytes())
+
+
+def test_yearly_series_do_not_expire_between_their_readings():
+    result = run(fleet({f"s{n}": noise(20, n) for n in range(6)}, 365 * DAY, start=0))
+    assert result.readings["count"][-6:].tolist() == [20] * 6
+
+
+def test_resting_at_zero_or_on_a_coarse_scale_is_not_stuck():
+    solar, thermometer = np.maximum(daily(4000) - 103, 0), np.round(daily(4000) / 4)
+    assert [a.kind for values in (solar, thermometer) for a in one(values).firing if a.kind == "stuck"] == []
+
+
+@pytest.mark.parametrize(
+    ("rule", "kinds"),
+    [
+        ({}, ["stuck", "silent"]),
+        ({"stuck_after": "never", "silent_after": "never"}, []),
+        ({"stuck_after": 20, "silent_after": "1h"}, ["silent"]),
+    ],
+)
+def test_a_rule_can_set_or_switch_off_the_limits(rule, kinds):
+    values = noise(1000)
+    values[500:515], values[700:720] = 0.1, np.nan
+    assert [alert.kind for alert in one(values, **rule).firing] == kinds
+
+
+@pytest.mark.parametrize("detector", ["auto", "gaussian"])
+@pytest.mark.parametrize(("direction", "raised"), [("up", [700]), ("down", [800]), ("both", [700, 800])])
+def test_a_rule_can_choose_the_direction(detector, direction, raised):
+    values = noise(1000)
+    values[[700, 800]] = 9, -9
+    assert one(values, HOUR, detector=detector, direction=direction).raised == raised
+
+
+def test_a_hard_limit_holds_in_warm_up_and_for_values_that_have_become_usual():
+    values = 50 + noise(1500)
+    values[3], values[600:1400] = 20, values[600:1400] + 20
+    early, lasting = (alert for alert in one(values, min=40, max=60).alerts if alert.status == "resolved")
+    assert (early.raised_at, early.expected) == (stamp(3, 5 * MINUTE), None)
+    assert early.reason == "Out of limits: read 20, below the limit of 40."
+    assert (lasting.raised_at, lasting.upper) == (stamp(600, 5 * MINUTE), 60)
+    assert lasting.ended_at >= stamp(1399, 5 * MINUTE)
+
+
+def test_a_sensor_that_keeps_relapsing_is_no_flood():
+    values = 50 + noise(3000)
+    values[1000::20] = 70
+    assert 3 <= len(one(values, max=60).firing) <= 5
