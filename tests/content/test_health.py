@@ -110,4 +110,7 @@ def test_a_hard_limit_holds_in_warm_up_and_for_values_that_have_become_usual():
 def test_a_sensor_that_keeps_relapsing_is_no_flood():
     values = 50 + noise(3000)
     values[1000::20] = 70
-    assert 3 <= len(one(values, max=60).firing) <= 5
+    values[2510] = 500
+    *relapses, worse = one(values, max=60).raised
+    assert 3 <= len(relapses) <= 5
+    assert worse == 2510
