@@ -38,9 +38,7 @@ def measure():
 
 if __name__ == "__main__":
     motes = measure()
-    print(
-        f"Motes with an incident within 12 h of the onset: {sum(m.around > 0 for m in motes)} of {len(motes)}."
-    )
+    print(f"Motes with an incident within 12 h of the onset: {sum(m.around > 0 for m in motes)} of {len(motes)}.")
     print(
         f"Temperature incidents from then to the end: {min(m.after for m in motes)} to {max(m.after for m in motes)}."
     )

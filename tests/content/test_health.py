@@ -112,5 +112,5 @@ def test_a_sensor_that_keeps_relapsing_is_no_flood():
     values[1000::20] = 70
     values[2510] = 500
     *relapses, worse = one(values, max=60).raised
-    assert 3 <= len(relapses) <= 5
+    assert 3 <= len(relapses) <= 6
     assert worse == 2510

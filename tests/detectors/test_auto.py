@@ -118,3 +118,7 @@ def test_uneven_gaps_do_not_hide_the_daily_pattern():
 @pytest.mark.parametrize("step", [5 * MINUTE, HOUR])
 def test_clean_periodic_signals_are_quiet(shape, step):
     assert quiet.alerts_per_5000(shape, step, seeds=3) <= 1
+
+
+def test_learning_a_pattern_is_not_a_change_in_noise():
+    assert one([n * n % 7 for n in range(1000)], SECOND).alerts == []

@@ -13,8 +13,8 @@ OPENS, ENDS, BECOMES_SHIFT = range(3)
 
 # A sensor that keeps relapsing must stay calm for longer each time, so that it cannot flood the operator.
 RELAPSE_READINGS, RELAPSE_TIME = 100, 6 * HOUR
-FREE_RELAPSES = 2
-MOST_STEPS = 4  # each makes the calm four times as long
+FREE_RELAPSES = 4
+MORE_STEPS = 1  # the next needs four times the calm, and the one after that sixteen times
 WORSE = 1.25  # a relapse that passes the incident's worst score by this factor is news all the same
 
 FIELDS = [
@@ -62,13 +62,14 @@ def _track_anomaly(member: Row, reading: Row, changes: Array, found: int, i: int
     calm_for = reading.count - member.last_count
     needed = CALM_READINGS << 2 * max(member.relapses - FREE_RELAPSES + 1, 0)
     if reading.score >= 1:
+        member.worst = 1 + (member.worst - 1) * 0.5 ** (max(calm_for, 0) / RELAPSE_READINGS)
         if member.open[ANOMALY_KIND] and calm_for > CALM_READINGS and reading.score > WORSE * member.worst:
             found = _change(member, changes, found, i, ANOMALY_KIND, ENDS, member.last_time)
         if not member.open[ANOMALY_KIND]:
             relapse = member.last_count > 0 and 0 < calm_for < max(
                 RELAPSE_READINGS, RELAPSE_TIME / reading.cadence, 2 * needed
             )
-            member.relapses = min(member.relapses + 1, FREE_RELAPSES + MOST_STEPS) if relapse else 0
+            member.relapses = min(member.relapses + 1, FREE_RELAPSES + MORE_STEPS) if relapse else 0
             member.worst = 0.0
             found = _change(member, changes, found, i, ANOMALY_KIND, OPENS, 0)
         member.worst = max(member.worst, reading.score)

@@ -17,7 +17,13 @@ INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
-    for library in "kafka", "faust", "mode", "aiokafka":  # their failures reach the user as our own errors
+    for library in (
+        "kafka",
+        "faust",
+        "mode",
+        "aiokafka",
+        "sensieve.engines.faust",
+    ):  # their failures reach the user as our own errors
         logging.getLogger(library).setLevel(logging.CRITICAL)
     try:
         importlib.import_module(f"sensieve.cli.{args.module}").run(args)

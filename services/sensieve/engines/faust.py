@@ -35,15 +35,11 @@ def run(worker: Worker, stop: threading.Event) -> None:
 
 
 class _Producer(driver.Producer):  # type: ignore[misc]
-    logger = driver.Producer.logger
-
     def _settings_extra(self) -> Mapping[str, Any]:
         return {"enable_idempotence": True}
 
 
 class _ConsumerThread(driver.AIOKafkaConsumerThread):  # type: ignore[misc]
-    logger = driver.AIOKafkaConsumerThread.logger
-
     def _create_worker_consumer(self, transport: Any) -> Any:
         consumer = super()._create_worker_consumer(transport)
         consumer._isolation_level = "read_committed"  # Faust offers this only with its own transactions
@@ -78,8 +74,6 @@ class _Engine:
         )
 
         class Consumer(driver.Consumer):  # type: ignore[misc]
-            logger = driver.Consumer.logger
-
             def _new_consumer_thread(self) -> Any:
                 return _ConsumerThread(self, loop=self.loop, beacon=self.beacon)
 

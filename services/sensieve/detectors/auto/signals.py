@@ -16,6 +16,7 @@ HEAVY_EVENNESS, CLEAN_EVENNESS = 0.72, 0.76  # mean absolute over root mean squa
 BURST_READINGS = 4
 OFFSET_READINGS = 32
 NOISE_READINGS = 32
+SETTLED_READINGS = 300
 NOISE_CLIP = 3.0  # standard deviations, so that one spike is not a change in noise
 NOISIER, QUIETER = 1.0, 0.8  # floors, as shares of the usual noise
 STILL_THERE = 2.0  # a signal with memory scores at most this many times the reading's own error
@@ -72,6 +73,8 @@ def set_bars(sensor: Row, tiny: float, centres: Array, bars: Array) -> None:
             bars[2 * signal] = max(bars[2 * signal], floor)
             floor *= QUIETER / NOISIER
         bars[2 * signal + 1] = calibration.bar(sensor, 2 * signal + 1, -centres[signal], floor)
+    if sensor.strong_for or sensor.scale_count < SETTLED_READINGS:  # errors also shrink when a pattern is learned
+        bars[2 * NOISE + 1] = math.inf
     # Where the noise is plainly Gaussian, high peaks are faults that recur and not a heavy tail.
     evenness = sensor.jump_size / max(math.sqrt(sensor.jump_variance), tiny)
     clean = min(max((evenness - HEAVY_EVENNESS) / (CLEAN_EVENNESS - HEAVY_EVENNESS), 0.0), 1.0)
