@@ -31,6 +31,17 @@ def campus(name):
     ]
 
 
+def with_weather(readings, name):
+    """The readings with one more sensor, the campus's outdoor temperature."""
+    table = pl.read_csv(DATA / "buildings" / "weather.csv.gz").filter(
+        pl.col("site") == name, pl.col("air_temperature_c") > -100
+    )
+    times = [from_rfc3339(f"{stamp}Z") for stamp in table["timestamp_utc"]]
+    time, value = np.r_[readings.time, times], np.r_[readings.value, table["air_temperature_c"].to_numpy()]
+    sensor, order = np.r_[readings.sensor, np.full(len(times), len(readings.ids))], np.argsort(time, kind="stable")
+    return Batch([*readings.ids, "outdoor"], sensor[order], time[order], value[order], np.arange(len(order)))
+
+
 def dodgers():
     """The traffic counts on their own wall clock, read as UTC, without the missing ones."""
     with open(DATA / "dodgers" / "Dodgers.data") as file:

@@ -28,6 +28,10 @@ def holt_winters_errors(values, season):
         model.learn_one(value)
 
 
+def weekly_scores(hourly):
+    return gaussian_scores(holt_winters_errors(hourly, 168))
+
+
 def half_space_scores(values):
     model = preprocessing.MinMaxScaler() | anomaly.HalfSpaceTrees(seed=0)
     for value in values:

@@ -32,7 +32,7 @@ def json_lines(text):
 
 def by_sensor(alerts):
     """Kafka keeps the order of each sensor's alerts, and no more."""
-    return sorted(alerts, key=lambda alert: alert["sensor_id"] or "")
+    return sorted(alerts, key=lambda alert: alert["sensor_id"] or alert["fleet"])
 
 
 class WorkerProcess(Process):

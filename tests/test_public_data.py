@@ -7,28 +7,36 @@ import datasets
 import dodgers
 import fleet
 import nab
+import surge
 
 pytestmark = pytest.mark.skipif(not datasets.DATA.exists(), reason="the public data is absent; set SENSIEVE_DATA")
 
 
-@pytest.mark.parametrize("name", ["campus_a", "campus_b"])
-def test_context_catches_more_faults_than_the_gaussian_alone(name):
-    readings, faults = datasets.campus(name)
-    alone, both = (
-        fleet.measure(readings, faults, "gaussian", context=c).at_rate().caught.mean() for c in (False, True)
-    )
-    assert both >= 0.65 > alone
+@pytest.mark.parametrize(
+    ("detector", "name", "least_alone", "least"),
+    [
+        ("gaussian", "campus_a", 0.45, 0.7),
+        ("gaussian", "campus_b", 0.45, 0.65),
+        ("auto", "campus_a", 0.79, 0.85),
+        ("auto", "campus_b", 0.75, 0.82),
+    ],
+)
+def test_context_catches_more_faults_than_the_detector_alone(detector, name, least_alone, least):
+    alone, both = (fleet.measure(name, detector, context=c).at_rate().caught.mean() for c in (False, True))
+    assert least_alone <= alone < both
+    assert both >= least
+
+
+def test_a_campus_wide_surge_is_a_fleet_alert_and_few_others():
+    (alone, _, _), (both, _, with_fleet_alert) = (surge.measure("campus_b", context=c) for c in (False, True))
+    assert both <= alone / 10
+    assert with_fleet_alert == 8
 
 
 def test_rush_hour_is_cleared_and_night_traffic_confirmed():
     flags, cleared, inserted, fired = dodgers.measure()
     assert cleared >= 0.95 * flags > 100
     assert fired == inserted > 10
-
-
-@pytest.mark.parametrize(("name", "least"), [("campus_a", 0.79), ("campus_b", 0.75)])
-def test_auto_alone_catches_most_faults(name, least):
-    assert fleet.measure(*datasets.campus(name), "auto", context=False).at_rate().caught.mean() >= least
 
 
 def test_nab():

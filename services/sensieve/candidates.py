@@ -7,7 +7,7 @@ from msgspec import MsgspecError, Struct, msgpack, structs
 
 from sensieve.compiled import Array, Row, helper
 from sensieve.state import Packed, pack, unpack
-from sensieve.times import HOUR
+from sensieve.times import HOUR, NEVER, SECOND
 
 # One accepted reading. The content stage fills a row for each, and forwards some as candidates.
 SCORED = np.dtype(
@@ -15,6 +15,7 @@ SCORED = np.dtype(
         ("position", "i8"),
         ("time", "i8"),
         ("local", "i8"),  # on the sensor's own wall clock
+        ("due", "i8"),  # the end of its moment: readings of one moment are concurrent
         ("since", "i8"),  # when the sensor froze or fell silent
         ("count", "i8"),  # of the sensor's accepted readings, with this one
         ("id_hash", "u8"),
@@ -31,6 +32,13 @@ SCORED = np.dtype(
         ("deviation", "f8"),  # the signed size of what `signal` saw
         ("least_deviation", "f8"),  # the rule's, and its direction: 1 for up, -1 for down, 0 for both
         ("direction", "i1"),
+        ("rest", "f4"),  # how far a Sunday at this hour is from `usual`
+        ("drift", "f4"),  # the signed score of its level's drift
+        ("rung", "u1"),  # its window in WINDOWS
+        ("peer", "?"),  # it counts in its fleet's summary
+        ("witness", "?"),  # forwarded only in case all others have moved
+        ("shared", "?"),  # its sensor's stream is a covariate of others
+        ("joins", "?"),  # its rule names covariates
         ("weight", "f4"),  # how many readings this one stands for in training
         ("history", "u1"),  # what `usual` rests on
         ("detector", "u1"),
@@ -48,6 +56,26 @@ SPIKE, JUMP, BURST, OFFSET, RANGE, DRIFT, NOISE, SHAPE, LIMIT, STUCK = range(10)
 
 # SHIFTED comes with a reading. From SILENT on, the row is news of a sensor and not a reading.
 NO_EVENT, SHIFTED, SILENT, EXPIRED, MOVED = range(5)
+
+_SECONDS = (
+    1,
+    2,
+    5,
+    10,
+    15,
+    30,
+    *(60 * n for n in (1, 2, 5, 10, 15, 30)),
+    *(3600 * n for n in (1, 2, 3, 6, 12, 24, 168)),
+)
+WINDOWS = np.array([SECOND // 100, SECOND // 10, *(SECOND * seconds for seconds in _SECONDS)])
+
+# Of one fleet's readings in one moment and window: sums of `summed`.
+COUNT, TOTAL, SQUARES, DRIFTS, HIGH, LOW = range(SUMS := 6)
+SUMMARY = np.dtype([("due", "i8"), ("rung", "u1"), ("sums", "i8", (SUMS,))])
+STEPS = 256  # per standard deviation
+CLIP_SIGMAS = 4.0  # one failing sensor must not move its fleet
+MOVED_SIGMAS = 3.0
+MOST_WITNESSES = 2
 
 NO_HISTORY = 0
 SOME_HISTORY = 1  # enough to clear a flag
@@ -69,6 +97,22 @@ def apply_rule(reading: Row) -> None:
         reading.upper = max(reading.upper, reading.expected + reading.least_deviation)
 
 
+@helper
+def residual(reading: Row) -> float:
+    return float((reading.value - reading.usual) / reading.scale)
+
+
+@helper
+def summed(reading: Row) -> tuple[int, int, int, int, int, int]:
+    """A reading's terms in its fleet's summary."""
+    if not reading.peer:
+        return 0, 0, 0, 0, 0, 0
+    sigmas = residual(reading)
+    steps = round(min(max(sigmas, -CLIP_SIGMAS), CLIP_SIGMAS) * STEPS)
+    drift = round(min(max(reading.drift, -1.5), 1.5) * STEPS)
+    return 1, steps, steps * steps, drift, int(sigmas >= MOVED_SIGMAS), int(sigmas <= -MOVED_SIGMAS)
+
+
 def as_sent(readings: Row, name: str) -> Array:
     """A field in the terms that the sensor uses: for a cumulative meter the register, not the usage."""
     with np.errstate(invalid="ignore"):
@@ -77,8 +121,8 @@ def as_sent(readings: Row, name: str) -> Array:
 
 
 def join(parts: Sequence[Array]) -> Array:
-    """Concatenate SCORED rows as bytes, which is many times quicker than field by field."""
-    return parts[0] if len(parts) == 1 else np.concatenate([part.view(np.uint8) for part in parts]).view(SCORED)
+    """Concatenate rows as bytes, which is many times quicker than field by field."""
+    return parts[0] if len(parts) == 1 else np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
 
 
 class Detail(Struct, array_like=True, gc=False):
@@ -97,6 +141,8 @@ class Block(Struct, tag="block"):
     rows: Packed
     ids: list[str]
     details: list[Detail | None]
+    summaries: Packed | None = None
+    span: tuple[int, int] = (0, -1)  # the positions of the first and the last reading in them
     source: int = 0  # the partition of the readings topic
     sources: int = 1
     origin: str = ""  # that topic's id; positions start again when it is created anew
@@ -104,6 +150,9 @@ class Block(Struct, tag="block"):
 
     def scored(self) -> Array:
         return unpack(self.rows, SCORED)
+
+    def summary_rows(self) -> Array:
+        return np.zeros(0, SUMMARY) if self.summaries is None else unpack(self.summaries, SUMMARY)
 
 
 class Progress(Struct, tag="progress"):
@@ -120,6 +169,8 @@ def decode(data: bytes) -> Block | Progress:
     """Raises ValueError for anything that `encode` did not write."""
     try:
         message = _decode(data)
+        if isinstance(message, Block) and message.summary_rows()["rung"].max(initial=0) >= len(WINDOWS):
+            raise ValueError("it names an unknown window")
         if isinstance(message, Block) and not len(message.scored()) == len(message.ids) == len(message.details):
             raise ValueError("its columns differ in length")
     except (MsgspecError, TypeError, RecursionError) as error:
@@ -128,15 +179,19 @@ def decode(data: bytes) -> Block | Progress:
 
 
 def encode(message: Block | Progress) -> Iterator[bytes]:
-    """The message as records that Kafka will take; a block that is too large is halved until it fits."""
+    """The message as records that Kafka will take. A block that is too large is halved until it fits."""
     data = _encode(message)
-    if isinstance(message, Progress) or len(data) <= MAX_RECORD_BYTES or len(message.ids) < 2:
+    if isinstance(message, Progress) or len(data) <= MAX_RECORD_BYTES:
         yield data
         return
-    rows, half = message.scored(), len(message.ids) // 2
-    for part, clock in (
-        (slice(half), min(int(rows["time"][:half].max()), message.clock)),
-        (slice(half, None), message.clock),
-    ):
+    rows, summaries = message.scored(), message.summary_rows()
+    if max(len(rows), len(summaries)) < 2:
+        yield data
+        return
+    half, other = len(rows) // 2, len(summaries) // 2
+    # Only the first part can mark a replay, and only the last moves the clock.
+    first = structs.replace(message, clock=-NEVER)
+    second = structs.replace(message, span=(message.span[1] + 1, message.span[1]))
+    for block, part, sums in (first, slice(half), summaries[:other]), (second, slice(half, None), summaries[other:]):
         ids, details = message.ids[part], message.details[part]
-        yield from encode(structs.replace(message, clock=clock, rows=pack(rows[part]), ids=ids, details=details))
+        yield from encode(structs.replace(block, rows=pack(rows[part]), ids=ids, details=details, summaries=pack(sums)))

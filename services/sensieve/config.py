@@ -105,6 +105,8 @@ class Settings(_Section):
 
     timezone: str = "UTC"
     prefix: str = "sensieve"
+    holidays: str | None = None
+    calendar: str | None = None
     sensitivity: Sensitivity = 1.0
     missing: list[float] = field(default_factory=list)
     sensors: list[Rule] = field(default_factory=list)
@@ -145,6 +147,12 @@ class Config:
     def rule_index(self, sensor_id: str) -> int:
         return next(i for i, rule in enumerate(self.rules) if fnmatchcase(sensor_id, rule.match))
 
+    def as_covariate(self, sensor_id: str) -> str | None:
+        """The name or pattern by which a rule takes this sensor's stream as a covariate."""
+        return next(
+            (name for rule in self.rules for name in rule.covariates or () if fnmatchcase(sensor_id, name)), None
+        )
+
     def attributes(self, sensor_id: str, reported: Mapping[str, Any] | None) -> Attributes:
         """The text in a reading's context, overridden by the sensor's row in the table."""
         text = {key: value for key, value in (reported or {}).items() if isinstance(value, str)}
@@ -175,6 +183,8 @@ def load_settings(path: Path | None) -> Settings:
     if path is None and DEFAULT_FILE.exists():
         path = DEFAULT_FILE
     settings = Settings() if path is None else _read(path)
+    if path and settings.calendar:
+        settings.calendar = str(path.parent / settings.calendar)
     settings.kafka.servers = os.environ.get("SENSIEVE_KAFKA") or settings.kafka.servers
     settings.redis.url = os.environ.get("SENSIEVE_REDIS") or settings.redis.url
     settings.prefix = os.environ.get("SENSIEVE_PREFIX") or settings.prefix

@@ -45,22 +45,24 @@ class Alert(Struct, kw_only=True):
 
     schema: int = 1
     id: str
-    status: Literal["firing", "resolved"]
-    sensor_id: str
+    status: Literal["firing", "resolved"] = "firing"
+    sensor_id: str | None
     fleet: str
-    profile: str | None
+    profile: str | None = None
     kind: str
-    severity: Literal["warning", "critical"]
+    severity: Literal["warning", "critical"] = "warning"
     started_at: str
     raised_at: str
-    ended_at: str | None
-    value: float | None
-    expected: float | None
-    lower: float | None
-    upper: float | None
+    ended_at: str | None = None
+    value: float | None = None
+    expected: float | None = None
+    lower: float | None = None
+    upper: float | None = None
     score: float
     detector: str
     reason: str
+    share: float | None = None  # of a fleet alert: the sensors affected, and the worst of them
+    worst: list[str] | None = None
 
 
 class Rejected(Struct, kw_only=True):

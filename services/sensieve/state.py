@@ -39,9 +39,14 @@ def unpack(packed: Packed, dtype: np.dtype[Any]) -> Array:
     if stored.dtype == dtype:
         return stored
     rows = np.zeros(len(stored), dtype)
-    for name in set(stored.dtype.names or ()) & set(dtype.names or ()):
-        rows[name] = stored[name]
+    copy_fields(stored, rows)
     return rows
+
+
+def copy_fields(source: Array, target: Array) -> None:
+    """Those that both have."""
+    for name in set(source.dtype.names or ()) & set(target.dtype.names or ()):
+        target[name] = source[name]
 
 
 @lru_cache(maxsize=64)

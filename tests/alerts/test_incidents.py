@@ -23,7 +23,7 @@ def test_close_anomalies_are_one_incident_that_fires_and_resolves():
     assert firing.started_at == firing.raised_at == stamp(100, MINUTE)
     assert (firing.value, firing.expected, firing.lower, firing.upper) == pytest.approx((15, 10, 6, 14))
     assert firing.score == pytest.approx(1.25)
-    assert firing.reason.startswith("Spike: read 15, expected 6 to 14 ")
+    assert firing.reason.startswith("Spike: 15, expected 6 to 14; ")
     assert resolved == structs.replace(firing, status="resolved", ended_at=stamp(105, MINUTE))
 
 

@@ -72,7 +72,7 @@ def test_a_taken_metrics_port_is_named(deployment):
 def test_the_demo_finds_its_faults_and_leaves_nothing_behind(tmp_path, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     output = sensieve("demo").stdout
-    assert "5 of 5 faults found" in output
+    assert "6 of 6 faults found" in output
     assert "Flags that context cleared" in output
     assert not list(tmp_path.glob("sensieve-demo-*"))
     assert not [link for link in Path("/proc").glob("[0-9]*/cwd") if f"{tmp_path}/sensieve-demo" in _target(link)]

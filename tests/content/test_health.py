@@ -102,7 +102,7 @@ def test_a_hard_limit_holds_in_warm_up_and_for_values_that_have_become_usual():
     values[3], values[600:1400] = 20, values[600:1400] + 20
     early, lasting = (alert for alert in one(values, min=40, max=60).alerts if alert.status == "resolved")
     assert (early.raised_at, early.expected) == (stamp(3, 5 * MINUTE), None)
-    assert early.reason == "Out of limits: read 20, below the limit of 40."
+    assert early.reason == "Out of limits: 20, below the limit of 40."
     assert (lasting.raised_at, lasting.upper) == (stamp(600, 5 * MINUTE), 60)
     assert lasting.ended_at >= stamp(1399, 5 * MINUTE)
 

@@ -73,7 +73,8 @@ def test_a_large_block_is_split_into_records_that_kafka_takes():
     assert len(records) > 1
     assert max(map(len, records)) <= candidates.MAX_RECORD_BYTES
     assert b"".join(part.rows.data for part in parts) == block.rows.data
-    assert [part.clock for part in parts] == [part.scored()["time"].max() for part in parts]
+    assert b"".join(part.summaries.data for part in parts) == block.summaries.data
+    assert [part.clock == block.clock for part in parts] == [False] * (len(parts) - 1) + [True]
 
 
 def test_a_missing_first_reading_does_not_decide_the_fleet():

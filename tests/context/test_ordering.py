@@ -16,7 +16,7 @@ WAIT = 10 * SECOND
 
 
 def in_order(alerts):
-    return sorted(alerts, key=lambda alert: alert.sensor_id or "")
+    return sorted(alerts, key=lambda alert: alert.sensor_id or alert.fleet)
 
 
 @pytest.mark.parametrize("batch_size", [7, 1000])
@@ -30,6 +30,7 @@ def test_batch_size_changes_nothing(batch_size):
 @pytest.mark.parametrize(("sources", "seed"), [(1, 0), (4, 1), (4, 2), (32, 3)])
 def test_any_interleaving_with_replays_and_restores_gives_the_same_alerts(sources, seed):
     random, readings = np.random.default_rng(seed), simulate()[0]
+    readings.value[(readings.sensor == 1) & (readings.time >= simulate()[1][-1].first)] /= 1.4  # one stays put
     config = configured({name: {"site": "a/b"} for name in readings.ids[::3]})
     queues = []
     for source in range(sources):

@@ -56,7 +56,7 @@ def test_context_does_not_make_plain_noise_louder():
 def heated(last_temperature, last_load):
     """The last score of a meter whose load follows the cold."""
     temperature = 5 + 4 * noise(168 * 8, 99)
-    series = {f"m{n}": 100 - 3 * temperature + noise(len(temperature), n) for n in range(8)}
+    series = {f"m{n}": 100 - 3 * temperature + noise(len(temperature), n) for n in range(3)}  # too few to be peers
     temperature[-1], series["m0"][-1] = last_temperature, last_load
     batch = fleet(series, context=lambda _, index: {"temperature": temperature[index], "twice": 2 * temperature[index]})
     return run(batch, configured(detector="gaussian", context={"sample_every": 1})).of("m0")["score"][-1]

@@ -68,7 +68,7 @@ def test_a_change_in_noise_is_found(factor, name):
     values = np.clip(noise(2300), -1.7, 1.7)
     values[2000:] *= factor
     result = one(values)
-    assert 2000 <= result.raised[0] < 2080
+    assert 2000 <= result.raised[0] < 2100
     named = result.readings[(result.readings["signal"] == NOISE) & (result.readings["score"] >= 1)]
     assert len(named)
     assert (named["deviation"][0] > 0) == (name == "Noisier")

@@ -128,7 +128,7 @@ def test_a_few_bad_cells_are_skipped_aloud_with_their_line():
         ("timestamp,sensor_id,kwh\n1,a,2\n", 'needs one called "value"'),
         ("timestamp,meter,value\n1,a,2\n", "timestamp,sensor_id,value"),
         ("timestamp,caf\xe9\n1,1\n".encode("latin-1"), "line 1: not UTF-8"),
-        (gzip.compress(WIDE.encode())[:-9], "cut short"),
+        (gzip.compress(WIDE.encode(), mtime=0)[:-9], "cut short"),
     ],
 )
 def test_a_file_that_cannot_be_read_says_why(content, message):

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import msgspec
 import numpy as np
@@ -11,15 +11,19 @@ from msgspec.structs import replace
 from sensieve import detectors
 from sensieve.alerts import reasons
 from sensieve.alerts.reasons import Verdict
-from sensieve.alerts.tracking import ANOMALY_KIND, ENDS, KINDS, OPENS, SILENT_KIND, track
+from sensieve.alerts.tracking import ANOMALY_KIND, ENDS, KINDS, ODD_KIND, OPENS, SILENT_KIND, track
 from sensieve.candidates import as_sent
-from sensieve.compiled import Array
+from sensieve.compiled import Array, Row
 from sensieve.records import Alert
 from sensieve.state import Changes, Fields, SensorTable, Texts, gather
 from sensieve.times import rfc3339
 
 CRITICAL_SCORE = 2.0  # twice as far out as the band reaches
 MOST_CHANGES = 4  # that one reading can cause
+
+
+def alert_id(fleet: str, sensor_id: str | None, kind: str, raised_at: str) -> str:
+    return hashlib.blake2b(msgspec.json.encode([fleet, sensor_id, kind, raised_at]), digest_size=12).hexdigest()
 
 
 class Incidents:
@@ -32,11 +36,11 @@ class Incidents:
         return int(np.count_nonzero(self._members.rows["open"]))
 
     def update(self, rows: Array, readings: Array, verdict: Callable[[int], Verdict]) -> list[tuple[int, Alert]]:
-        """The alerts that these judged readings cause, each with its reading's time."""
+        """The alerts that these judged readings cause, each with its reading's moment."""
         changes = np.empty((MOST_CHANGES * len(rows), 4), np.int64)
         alerts = []
         for index, kind, change, ended in changes[: track(self._members.rows, rows, readings, changes)].tolist():
-            row, time = int(rows[index]), int(readings["time"][index])
+            row, time = int(rows[index]), int(readings["due"][index])
             if change == OPENS:
                 alerts.append((time, self._keep(row, kind, self._new(row, kind, verdict(index)))))
             elif change == ENDS:
@@ -47,12 +51,43 @@ class Incidents:
                 )
         return alerts
 
+    def set_odd(
+        self, odd: Mapping[int, float], now: Row, profile_of: Callable[[int], str | None]
+    ) -> list[tuple[int, Alert]]:
+        """Keep an incident open for just these sensors, which are unlike their profiles as of the reading `now`."""
+        is_open = self._members.rows["open"][:, ODD_KIND]
+        changed = sorted(set(np.flatnonzero(is_open).tolist()) ^ odd.keys(), key=self._members.ids.__getitem__)
+        alerts = []
+        for row in changed:
+            if row not in odd:
+                alerts.append(self._resolve(row, ODD_KIND, now["time"]))
+                continue
+            sensor_id, raised_at, profile = self._members.ids[row], rfc3339(now["time"]), profile_of(row)
+            alert = Alert(
+                id=alert_id(self._fleet, sensor_id, KINDS[ODD_KIND], raised_at),
+                sensor_id=sensor_id,
+                fleet=self._fleet,
+                profile=profile,
+                kind=KINDS[ANOMALY_KIND],
+                started_at=raised_at,
+                raised_at=raised_at,
+                score=odd[row],
+                detector="profile",
+                reason=f"Unlike its peers: its usual week is far from that of {profile}, whose other members agree.",
+            )
+            alerts.append(self._keep(row, ODD_KIND, alert))
+        is_open[changed] ^= 1
+        return [(int(now["due"]), alert) for alert in alerts]
+
     def close(self, row: int, time: int, why: str) -> list[tuple[int, Alert]]:
         """Resolve whatever is open for a sensor that leaves."""
         member = self._members.rows[row]
         kinds = np.flatnonzero(member["open"]).tolist()
         alerts = [self._resolve(row, kind, member["last_time"] if kind == ANOMALY_KIND else time) for kind in kinds]
         return [(time, replace(alert, reason=f"{alert.reason.removesuffix('.')}; {why}.")) for alert in alerts]
+
+    def open_for(self, row: int) -> list[Alert]:
+        return [msgspec.json.decode(column[row], type=Alert) for column in self._firing if column[row]]
 
     def changes(self) -> Changes:
         return gather(self._firing)
@@ -71,12 +106,10 @@ class Incidents:
     def _new(self, row: int, kind: int, verdict: Verdict) -> Alert:
         reading, sensor_id = verdict.reading, self._members.ids[row]
         raised_at, score = rfc3339(reading["time"]), 1.0 if kind == SILENT_KIND else float(reading["score"])
-        identity = msgspec.json.encode([self._fleet, sensor_id, KINDS[kind], raised_at])
         numbers = (float(as_sent(reading, name)) for name in ("value", "expected", "lower", "upper"))
         value, expected, lower, upper = (number if math.isfinite(number) else None for number in numbers)
         return Alert(
-            id=hashlib.blake2b(identity, digest_size=12).hexdigest(),
-            status="firing",
+            id=alert_id(self._fleet, sensor_id, KINDS[kind], raised_at),
             sensor_id=sensor_id,
             fleet=self._fleet,
             profile=verdict.profile,
@@ -84,7 +117,6 @@ class Incidents:
             severity="critical" if score >= CRITICAL_SCORE else "warning",
             started_at=raised_at if kind == ANOMALY_KIND else rfc3339(reading["since"]),
             raised_at=raised_at,
-            ended_at=None,
             value=value,
             expected=expected,
             lower=lower,

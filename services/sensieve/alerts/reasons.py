@@ -3,11 +3,12 @@
 import math
 from dataclasses import dataclass
 
-from sensieve.candidates import BURST, DRIFT, FULL_HISTORY, JUMP, LIMIT, NOISE, OFFSET, RANGE, SHAPE, SPIKE, STUCK
+from sensieve.candidates import BURST, DRIFT, JUMP, LIMIT, NOISE, OFFSET, RANGE, SHAPE, SPIKE, STUCK
 from sensieve.compiled import Row
-from sensieve.times import DAY, HOUR, format_duration
+from sensieve.times import HOUR, format_duration
 
-_DAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")  # from 1 January 1970
+# What decided a verdict.
+OWN_PAST, PROFILE, EVENT, SPECIAL_DAY, ADDED_UP, SETTLING = range(6)
 
 # For each signal: when the reading is above what was expected, and when it is below.
 _NAMES = {
@@ -25,9 +26,9 @@ _NAMES = {
 @dataclass(frozen=True)
 class Verdict:
     reading: Row  # a SCORED row, as it stands after both stages
+    situation: Row | None  # None when context is off
     profile: str | None
-    context_enabled: bool
-    by_context: bool
+    unit: str
 
 
 def reason(verdict: Verdict) -> str:
@@ -36,22 +37,42 @@ def reason(verdict: Verdict) -> str:
     is_meter = not math.isnan(reading["register"])
     unit = reading["gap"] / HOUR if is_meter else 1.0
     value, lower, upper = (float(reading[name] * unit) for name in ("value", "lower", "upper"))
-    step = min((x for x in (upper - lower, abs(value - lower), abs(value - upper)) if 0 < x < math.inf), default=0.0)
-    seen = (
-        f"used {number(value, step)} in {format_duration(reading['gap'])}"
-        if is_meter
-        else f"read {number(value, step)}"
-    )
+    step = _step(value, lower, upper)
+    seen = f"{number(value, step)} {verdict.unit}".strip()
+    if is_meter:
+        seen = f"used {seen} in {format_duration(reading['gap'])}"
     if reading["signal"] == STUCK:
         return f"Stuck: {seen} without any change for {format_duration(reading['time'] - reading['since'])}."
     if reading["signal"] == LIMIT:
         side, limit = ("above", upper) if value > upper else ("below", lower)
         return f"Out of limits: {seen}, {side} the limit of {number(limit, step)}."
-    band = " to ".join(dict.fromkeys(number(bound, step) for bound in (lower, upper)))
+    band = _band(lower, upper, step)
     name = _NAMES[reading["signal"]][int(reading["deviation"] < 0)]
     if reading["signal"] in (OFFSET, DRIFT):
         name += f" by {number(abs(reading['deviation']) * unit, 0)}"
-    return f"{name}: {seen}, expected {band}{_basis(verdict)}."
+    situation = verdict.situation
+    if situation is None:
+        return f"{name}: {seen}, expected {band}."
+    if situation["ground"] == ADDED_UP:
+        name = _NAMES[BURST][int(reading["deviation"] < 0)]
+    elif situation["ground"] == EVENT and abs(reading["value"] - reading["usual"]) < abs(situation["move"]) / 2:
+        name = "Stayed put"
+    peers = (int(situation[field]) for field in ("peers", "others_high", "others_low"))
+    return f"{name}: {seen}, expected {band}; {grounds(situation['ground'], *peers)}."
+
+
+def band_text(value: float, lower: float, upper: float) -> str:
+    step = _step(value, lower, upper)
+    return f"{number(value, step)}, expected {_band(lower, upper, step)}"
+
+
+def _step(value: float, lower: float, upper: float) -> float:
+    """The least difference that must show."""
+    return min((x for x in (upper - lower, abs(value - lower), abs(value - upper)) if 0 < x < math.inf), default=0.0)
+
+
+def _band(lower: float, upper: float, step: float) -> str:
+    return " to ".join(dict.fromkeys(number(bound, step) for bound in (lower, upper)))
 
 
 def silence(reading: Row) -> str:
@@ -63,14 +84,22 @@ def shift(reading: Row) -> str:
     return f"Shift: {'down' if reading['deviation'] < 0 else 'up'} by {size} and lasting, so this is its new normal."
 
 
-def _basis(verdict: Verdict) -> str:
-    if verdict.by_context:
-        local = int(verdict.reading["local"])
-        day = f"{_DAYS[local // DAY % 7]}s " if verdict.reading["history"] == FULL_HISTORY else ""
-        return f" from its own past and its peers in {verdict.profile}, {day}around {local // HOUR % 24:02}:00"
-    if verdict.context_enabled and verdict.reading["signal"] < NOISE:
-        return " from its own past; too little history to check its peers"
-    return " from its own past"
+def grounds(ground: int, peers: int, high: int, low: int, *, cleared: bool = False) -> str:
+    """What the context stage went by."""
+    if cleared and ground == PROFILE:
+        return "that is usual for its profile at this hour of the week, in these conditions"
+    if not peers:
+        among = "too few peers to compare, so judged by its profile's past"
+    elif 10 * (high + low) <= peers:
+        among = f"{f'{peers - high - low:,} of ' if high + low else ''}its {peers:,} peers are normal"
+    else:
+        among = f"{max(high, low):,} of its {peers:,} peers are {'high' if high >= low else 'low'}"
+    if ground == OWN_PAST and peers:
+        return f"{among}, but there is too little history, so its own verdict stands"
+    if ground == OWN_PAST:
+        return "too few peers to compare, so its own verdict stands"
+    allowed = {EVENT: "that", SPECIAL_DAY: "the special day", SETTLING: "a recent fleet-wide event"}.get(ground)
+    return f"{among}, and {allowed} is allowed for" if allowed else among
 
 
 def number(value: float, step: float) -> str:

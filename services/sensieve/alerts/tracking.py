@@ -3,12 +3,12 @@
 An incident ends on its own sensor's evidence, never because time has passed or other sensors have reported.
 """
 
-from sensieve.candidates import CALM_READINGS, SHIFTED, SILENT, STUCK
+from sensieve.candidates import CALM_READINGS, DRIFT, NOISE, OFFSET, SHIFTED, SILENT, STUCK
 from sensieve.compiled import Array, Row, helper, kernel
 from sensieve.times import HOUR
 
-KINDS = ("anomaly", "stuck", "silent")  # a sensor can have one of each open
-ANOMALY_KIND, STUCK_KIND, SILENT_KIND = range(len(KINDS))
+KINDS = ("anomaly", "stuck", "silent", "odd")  # a sensor can have one of each open
+ANOMALY_KIND, STUCK_KIND, SILENT_KIND, ODD_KIND = range(len(KINDS))
 OPENS, ENDS, BECOMES_SHIFT = range(3)
 
 # A sensor that keeps relapsing must stay calm for longer each time, so that it cannot flood the operator.
@@ -16,6 +16,7 @@ RELAPSE_READINGS, RELAPSE_TIME = 100, 6 * HOUR
 FREE_RELAPSES = 4
 MORE_STEPS = 1  # the next needs four times the calm, and the one after that sixteen times
 WORSE = 1.25  # a relapse that passes the incident's worst score by this factor is news all the same
+STILL_ON = 0.8  # a slow signal hovers about its bar, and keeps its incident open down to this score
 
 FIELDS = [
     ("open", "u1", (len(KINDS),)),
@@ -74,6 +75,8 @@ def _track_anomaly(member: Row, reading: Row, changes: Array, found: int, i: int
             found = _change(member, changes, found, i, ANOMALY_KIND, OPENS, 0)
         member.worst = max(member.worst, reading.score)
         member.last_count, member.last_time = reading.count, reading.time
+    elif member.open[ANOMALY_KIND] and reading.score >= STILL_ON and reading.signal in (OFFSET, DRIFT, NOISE):
+        member.last_count = reading.count
     # A count that has fallen means that the content stage has started this sensor afresh.
     elif member.open[ANOMALY_KIND] and not 0 <= calm_for < needed:
         found = _change(member, changes, found, i, ANOMALY_KIND, ENDS, member.last_time)

@@ -2,12 +2,10 @@ import signal
 from argparse import Namespace
 
 import msgspec
-import numpy as np
 from rich.text import Text
 
-from sensieve.alerts.reasons import number
 from sensieve.cli.inputs import load_config, say
-from sensieve.cli.output import plain, print_incidents, print_table, short_time
+from sensieve.cli.output import flag_rows, plain, print_incidents, print_table, short_time
 from sensieve.cli.profiles import print_profiles
 from sensieve.config import DEFAULT_FILE
 from sensieve.context.describe import describe
@@ -16,10 +14,13 @@ from sensieve.demo.service import running
 from sensieve.demo.simulation import WEEKS, Fault, simulate
 from sensieve.engines.clients import publish, tail
 from sensieve.engines.cluster import Cluster
+from sensieve.explanation import latest_flags
 from sensieve.records import Alert
-from sensieve.store.fleets import load_fleets
+from sensieve.store.snapshots import load_fleets
 from sensieve.text import counted
 from sensieve.times import from_rfc3339, rfc3339
+
+CLEARED_SHOWN = 5
 
 
 def run(args: Namespace) -> None:
@@ -45,13 +46,13 @@ def run(args: Namespace) -> None:
     print_incidents(alerts, "Alerts")
     print()
     cleared = sorted(row for fleet in fleets.values() for row in _cleared(fleet))
-    print_table(["when (UTC)", "sensor", "why"], cleared, "Flags that context cleared (each sensor's latest)")
+    print_table(["when (UTC)", "sensor", "why"], cleared[-CLEARED_SHOWN:], "Flags that context cleared (the latest)")
     print()
     found = [_found(fault, alerts) for fault in faults]
     rows: list[list[str | Text]] = [
         [
             short_time(rfc3339(fault.first)),
-            fault.sensor_id,
+            fault.sensor_id or "fleet",
             plain("found", "green") if hit else plain("missed", "red"),
             fault.what,
         ]
@@ -67,11 +68,9 @@ def run(args: Namespace) -> None:
 
 def _cleared(fleet: Fleet) -> list[list[str]]:
     rows = []
-    for row in np.flatnonzero(fleet.members.rows["cleared"]).tolist():
-        member = fleet.members.rows[row]
-        value, expected = (number(member[name], 0) for name in ("cleared_value", "cleared_expected"))
-        why = f"Read {value}: odd for this sensor, but {expected} is normal at this hour of the week."
-        rows.append([short_time(rfc3339(member["cleared_time"])), fleet.members.ids[row], why])
+    for sensor_id, row in fleet.members.row_of.items():
+        for when, _, why in flag_rows([flag for flag in latest_flags(fleet, row) if flag.verdict == "cleared"][:1]):
+            rows.append([when, sensor_id, why])
     return rows
 
 

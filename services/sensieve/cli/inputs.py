@@ -6,6 +6,7 @@ from argparse import Namespace
 from sensieve import detectors
 from sensieve.compiled import when_first_compiling
 from sensieve.config import Config, load_settings
+from sensieve.formats.calendars import Calendar
 from sensieve.records import Batch
 from sensieve.text import printable
 
@@ -24,6 +25,7 @@ def load_config(args: Namespace) -> Config:
     config = Config(settings, table, getattr(args, "detector", None))
     for rule in config.rules:
         detectors.build(rule)
+    Calendar(settings)
     return config
 
 

@@ -92,6 +92,13 @@ def _parser() -> argparse.ArgumentParser:
 
     profiles = command("profiles", "show the profiles in Redis and their members")
     profiles.add_argument("--json", action="store_true", help="JSON Lines with every member, even on a terminal")
+
+    explain = command(
+        "explain", "show a sensor's profile, peers and baseline, and why its latest flags were judged as they were"
+    )
+    explain.add_argument("sensor", metavar="SENSOR")
+    explain.add_argument("files", nargs="*", type=Path, metavar="FILE", help="judge these instead of reading Redis")
+    explain.add_argument("--json", action="store_true", help="JSON, even on a terminal")
     return parser
 
 

@@ -4,15 +4,21 @@ import sys
 from collections.abc import Sequence
 
 import msgspec
+import numpy as np
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from sensieve.alerts.reasons import band_text
 from sensieve.engines.in_process import Pipeline
+from sensieve.explanation import Flag
 from sensieve.records import Alert
 from sensieve.text import counted, printable
 from sensieve.times import format_duration, from_rfc3339
 
+WEEKDAYS = "Mon Tue Wed Thu Fri Sat Sun"
+BARS = "▁▂▃▄▅▆▇█"
+HOURS_PER_BAR = 6
 _COLOURS = {"critical": "bold red", "warning": "yellow", "resolved": "green"}
 
 
@@ -25,8 +31,8 @@ def print_table(headers: Sequence[str], rows: Sequence[Sequence[str | Text]], ti
     """The last column wraps; the others keep their width."""
     table = Table(box=None, pad_edge=False, title=plain(title, "bold") if title else None, title_justify="left")
     for header in headers[:-1]:
-        table.add_column(header, overflow="fold", max_width=32)
-    table.add_column(headers[-1], ratio=1, overflow="fold")
+        table.add_column(plain(header), overflow="fold", max_width=32)
+    table.add_column(plain(headers[-1]), ratio=1, overflow="fold")
     table.expand = True
     for row in rows:
         table.add_row(*(plain(cell) if isinstance(cell, str) else cell for cell in row))
@@ -38,7 +44,7 @@ def print_incidents(alerts: Sequence[Alert], title: str = "") -> None:
     rows: list[list[str | Text]] = [
         [
             short_time(alert.raised_at),
-            alert.sensor_id,
+            _subject(alert),
             plain(alert.severity, _COLOURS[alert.severity]),
             _length(alert),
             alert.reason,
@@ -55,12 +61,34 @@ def print_message(console: Console, alert: Alert) -> None:
     when = short_time(alert.ended_at or alert.raised_at)
     what = alert.reason if alert.status == "firing" or alert.kind == "shift" else f"Lasted: {_length(alert)}."
     console.print(
-        plain(when), plain(f"{label:8}", _COLOURS[label]), plain(alert.sensor_id, "bold"), plain(what), sep="  "
+        plain(when), plain(f"{label:8}", _COLOURS[label]), plain(_subject(alert), "bold"), plain(what), sep="  "
     )
+
+
+def flag_rows(flags: Sequence[Flag]) -> list[list[str]]:
+    return [
+        [
+            short_time(flag.time),
+            flag.verdict,
+            f"{band_text(flag.value, flag.lower, flag.upper)}; {flag.why}. "
+            f"Score {flag.content_score:.2f} alone, {flag.score:.2f} in context.",
+        ]
+        for flag in flags
+    ]
+
+
+def sketch(week: Sequence[float]) -> str:
+    """A week of levels from 0 to 1 as bars, to go with WEEKDAYS."""
+    levels = np.reshape(week, (-1, HOURS_PER_BAR)).mean(axis=1)
+    return "".join(BARS[int(np.clip(level * len(BARS), 0, len(BARS) - 1))] for level in levels)
 
 
 def print_json(items: Sequence[object]) -> None:
     sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(items))
+
+
+def _subject(alert: Alert) -> str:
+    return alert.sensor_id or f"fleet {alert.fleet}"
 
 
 def _length(alert: Alert) -> str:

@@ -1,16 +1,12 @@
 import sys
 from argparse import Namespace
 
-import numpy as np
-
 from sensieve.cli.inputs import load_config, say
-from sensieve.cli.output import print_json, print_table
+from sensieve.cli.output import WEEKDAYS, print_json, print_table, sketch
 from sensieve.config import NAMES_ARE_TEXT
 from sensieve.context.describe import Description, describe
-from sensieve.store.fleets import load_fleets
+from sensieve.store.snapshots import load_fleets
 
-BARS = "▁▂▃▄▅▆▇█"
-HOURS_PER_BAR = 6
 MEMBERS_SHOWN = 40
 
 
@@ -26,13 +22,11 @@ def run(args: Namespace) -> None:
 
 
 def print_profiles(profiles: list[Description], title: str = "") -> None:
-    rows = [[f"{each.fleet} {each.profile}", _sketch(each.week), _members(each)] for each in profiles]
-    print_table(["profile", "Mon Tue Wed Thu Fri Sat Sun", "members"], rows, title)
-
-
-def _sketch(week: list[float]) -> str:
-    levels = np.reshape(week, (-1, HOURS_PER_BAR)).mean(axis=1)
-    return "".join(BARS[int(np.clip(4 + 2.5 * level, 0, 7))] for level in levels)
+    rows = [
+        [f"{each.fleet} {each.profile}", sketch([0.5 + sigmas / 3 for sigmas in each.week]), _members(each)]
+        for each in profiles
+    ]
+    print_table(["profile", WEEKDAYS, "members"], rows, title)
 
 
 def _members(profile: Description) -> str:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sensieve.candidates import CALM_READINGS, NO_EVENT, STUCK, apply_rule
+from sensieve.candidates import CALM_READINGS, MOVED_SIGMAS, NO_EVENT, STUCK, apply_rule, residual
 from sensieve.compiled import Array, Row, helper, kernel
 from sensieve.content import health, meters
 from sensieve.content.rules import CUMULATIVE, apply_limits
@@ -28,6 +28,7 @@ FIELDS = [
     ("learning_count", "i8"),
     ("warm", "?"),
     ("follow_up", "i8"),  # the count of the reading that can end an incident
+    ("shared", "?"),  # some rule names it as a covariate
     ("rule", "i4"),
     ("zone", "i4"),
     ("fleet", "i4"),
@@ -133,13 +134,16 @@ def _begin(sensor: Row, rule: Row, reading: Row, time: int) -> None:
     reading.time, reading.count, reading.cadence = time, sensor.count, sensor.cadence
     reading.id_hash, reading.detector = sensor.id_hash, sensor.detector
     reading.warm, reading.afresh = sensor.warm, sensor.learning_count == 1
+    reading.shared, reading.joins = sensor.shared, rule.joins
     reading.least_deviation, reading.direction = rule.least_deviation, rule.direction
     reading.expected = reading.lower = reading.upper = reading.score = reading.usual = reading.scale = math.nan
     health.follow_repeats(sensor, rule, reading)
 
 
 @kernel
-def select(sensors: Array, rules: Array, rows: Array, readings: Array, sample_every: int, forward: Array) -> None:
+def select(
+    sensors: Array, rules: Array, seasonal: Array, rows: Array, readings: Array, sample_every: int, forward: Array
+) -> None:
     """Finish each score by its rule, and mark the candidates.
 
     Each is weighed by the inverse of its chance, so that training is unbiased.
@@ -149,10 +153,13 @@ def select(sensors: Array, rules: Array, rows: Array, readings: Array, sample_ev
         if reading.warm:
             apply_rule(reading)
         apply_limits(rules[sensor.rule], reading)
-        if health.name_stuck(sensor, reading) or reading.event != NO_EVENT:
+        if health.name_stuck(sensor, reading) or reading.event != NO_EVENT or reading.shared:
             forward[i] = True
         if reading.signal == STUCK:
             continue
+        reading.peer = reading.warm and not reading.shared and (seasonal[reading.detector] or reading.history > 0)
+        if reading.peer and abs(residual(reading)) >= MOVED_SIGMAS:
+            forward[i] = True
         if reading.score >= NEAR_FLAG:
             reading.weight = 1
             sensor.follow_up = reading.count + CALM_READINGS

@@ -1,5 +1,6 @@
 """Gathers one batch's candidates and news into a block per fleet."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -15,7 +16,8 @@ NO_POSITION = -1  # news is not tied to a record; the context stage knows a repe
 class Outbox:
     def __init__(self, sensors: Sensors) -> None:
         self._sensors = sensors
-        self._heard: set[int] = set()
+        self._spans: dict[int, tuple[int, int]] = {}
+        self._summaries: dict[int, list[Array]] = defaultdict(list)
         self._fleets: list[Array] = []
         self._rows: list[Array] = []
         self._ids: list[str] = []
@@ -23,8 +25,14 @@ class Outbox:
 
     def add_readings(self, rows: Array, readings: Array, forward: Array, details: Mapping[int, Detail]) -> None:
         fleets, chosen = self._sensors.table.rows["fleet"][rows], np.flatnonzero(forward)
-        self._heard.update(np.unique(fleets).tolist())
+        for fleet, members in groups(fleets):
+            first, last = readings["position"][members[[0, -1]]].tolist()
+            self._spans[fleet] = self._spans.get(fleet, (first, last))[0], last
         self._add(rows[chosen], fleets[chosen], readings.take(chosen), list(map(details.get, chosen.tolist())))
+
+    def add_summaries(self, summaries: Array, fleets: Array) -> None:
+        for fleet, members in groups(fleets):
+            self._summaries[fleet].append(summaries.take(members))
 
     def add_news(
         self, rows: Array, events: Array | int, times: Array, *, since: Array | None = None, fleets: Array | None = None
@@ -34,6 +42,7 @@ class Outbox:
             return
         table, news = self._sensors.table.rows, np.zeros(len(rows), SCORED)
         news["position"], news["event"], news["time"] = NO_POSITION, events, times
+        news["due"] = times
         news["since"] = table["time"][rows] if since is None else since
         for name in "id_hash", "detector":
             news[name] = table[name][rows]
@@ -47,11 +56,14 @@ class Outbox:
             return []
         rows, members = join(self._rows), dict(groups(np.concatenate(self._fleets)))
         blocks = []
-        for fleet in sorted(self._heard | members.keys()):
+        for fleet in sorted(self._spans.keys() | members.keys()):
             chosen = members.get(fleet, np.zeros(0, np.intp))
             ids, details = [self._ids[i] for i in chosen.tolist()], [self._details[i] for i in chosen.tolist()]
             name, clock = self._sensors.fleets.items[fleet], int(self._sensors.clocks["time"][fleet])
-            blocks.append(Block(name, clock, pack(rows.take(chosen)), ids, details))
+            summaries = pack(join(self._summaries[fleet])) if fleet in self._summaries else None
+            blocks.append(
+                Block(name, clock, pack(rows.take(chosen)), ids, details, summaries, self._spans.get(fleet, (0, -1)))
+            )
         return blocks
 
     def _add(self, rows: Array, fleets: Array, scored: Array, details: list[Detail | None]) -> None:

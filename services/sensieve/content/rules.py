@@ -22,6 +22,7 @@ RULE = np.dtype(
         ("direction", "i1"),
         ("lowest", "f8"),
         ("highest", "f8"),
+        ("joins", "?"),
         ("meter", "u1"),
         ("stuck_after", "i8"),
         ("silent_after", "i8"),
@@ -39,6 +40,7 @@ def as_rows(rules: Sequence[Rule], detectors: Sequence[Detector]) -> Array:
             {"up": 1, "down": -1, "both": 0}[rule.direction],
             rule.min,
             rule.max,
+            bool(rule.covariates),
             {True: CUMULATIVE, False: GAUGE, None: UNDECIDED if detector.finds_meters else GAUGE}[rule.cumulative],
             NEVER if rule.stuck_after == "never" else rule.stuck_after or LEARNED,
             NEVER

@@ -77,7 +77,7 @@ class Sensors:
         for index in np.sort(unknown[np.unique(batch.sensor[unknown], return_index=True)[1]]).tolist():
             firsts.setdefault(batch.ids[batch.sensor[index]], index)
         if trained:
-            self._adopt(trained(list(firsts)))
+            self.adopt(trained(list(firsts)))
             firsts = {sensor_id: index for sensor_id, index in firsts.items() if sensor_id not in self.table.row_of}
         for row, (sensor_id, index) in zip(self.table.add(list(firsts)).tolist(), firsts.items(), strict=True):
             digest = hashlib.blake2b(sensor_id.encode(), digest_size=8).digest()
@@ -114,6 +114,10 @@ class Sensors:
                 self.table.rows["signed_count"][row] = 0
         return np.array(indices, np.intp), np.array(old_fleets, np.int32)
 
+    def fleet_heard(self, row: int) -> str:
+        """The fleet that last heard from it, whatever today's configuration says."""
+        return self._fleet[row]
+
     def warming_up(self) -> int:
         return len(self.table) - int(np.count_nonzero(self.table.rows["warm"]))
 
@@ -127,7 +131,8 @@ class Sensors:
             exported[sensor_id] = msgpack.encode(portable)
         return exported
 
-    def _adopt(self, exported: Mapping[str, bytes]) -> None:
+    def adopt(self, exported: Mapping[str, bytes]) -> None:
+        """Add sensors from `export`. They must be new here."""
         for row, data in zip(self.table.add(list(exported)).tolist(), exported.values(), strict=True):
             portable = msgpack.decode(data, type=_Portable)
             sensor = unpack(portable.sensor, SENSOR)
@@ -158,6 +163,7 @@ class Sensors:
         """Apply today's configuration, which may differ from the one that the state was stored under."""
         sensor, attributes = self.table.rows[row], self._attributes(row)
         sensor["rule"] = rule = self._config.rule_index(self.table.ids[row])
+        sensor["shared"] = self._config.as_covariate(self.table.ids[row]) is not None
         sensor["zone"] = self.zones.code(self._config.zone_of(attributes))
         sensor["fleet"] = fleet = self._fleet_code(fleet_of(attributes))
         if not self._fleet[row]:

@@ -26,6 +26,7 @@ FIELDS = [
     ("hour_count", "i8"),
     ("usual", "f8"),  # of that hour, from earlier visits only
     ("history", "u1"),
+    ("sunday", "f4"),  # how far that hour of a Sunday is from it
     ("signed_time", "i8"),
     ("signed_count", "i8"),
 ]
@@ -46,7 +47,7 @@ def follow(sensors: Array, rows: Array, readings: Array, signed: Array, shapes: 
             if sensor.hour_count:
                 _learn_hour(sensor)
             _begin_hour(sensor, hour, scratch)
-        reading.history = sensor.history
+        reading.history, reading.rest = sensor.history, sensor.sunday
         if math.isnan(reading.usual):  # a seasonal detector knows better
             reading.usual = sensor.usual
         sensor.hour_sum += reading.value
@@ -72,6 +73,8 @@ def _signature_due(sensor: Row, reading: Row) -> bool:
 def _begin_hour(sensor: Row, hour: int, scratch: Array) -> None:
     sensor.hour, sensor.hour_sum, sensor.hour_count = hour, 0.0, 0
     cell = (hour + EPOCH_HOUR_OF_WEEK) % HOURS_IN_WEEK
+    sunday = HOURS_IN_WEEK - 24 + cell % 24
+    sensor.sunday = sensor.week[sunday] - sensor.week[cell] if sensor.visits[sunday] and sensor.visits[cell] else 0.0
     if sensor.visits[cell]:
         sensor.usual = sensor.origin + sensor.week[cell]
         sensor.history = FULL_HISTORY if sensor.visits[cell] >= 2 else SOME_HISTORY

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sensieve import detectors
-from sensieve.candidates import EXPIRED, MOVED, SCORED, SILENT, Block, Detail, join
+from sensieve.candidates import EXPIRED, MOVED, SCORED, SILENT, WINDOWS, Block, Detail, join
 from sensieve.compiled import Array
 from sensieve.config import Config, Rule
-from sensieve.content import health, intake, rules, signature
+from sensieve.content import health, intake, rules, signature, summaries
 from sensieve.content.outbox import Outbox, groups
 from sensieve.content.sensors import Lookup, Sensors
 from sensieve.records import LARGEST_VALUE, Batch, Context
@@ -103,10 +103,13 @@ class ContentStage:
         for zone, chosen in groups(table["zone"][rows]):
             readings["local"][chosen] = to_local(readings["time"][chosen], sensors.zones.items[zone])
         moved, old_fleets = sensors.move(rows)
-        outbox.add_news(rows[moved], MOVED, readings["time"][moved], fleets=old_fleets)
+        outbox.add_news(rows[moved], MOVED, readings["time"][moved] + summaries.LONGEST_MOMENT, fleets=old_fleets)
         self._score(rows, readings)
-        details = self._select(batch, taken, rows, readings, forward)
+        details = self._select(rows, readings, forward)
+        outbox.add_summaries(*summaries.summarise(readings, table["fleet"][rows], forward))
+        self._add_covariates(batch, taken, rows, readings, forward, details)
         outbox.add_readings(rows, readings, forward, details)
+        readings["witness"] = False  # which they are depends on the batch
 
         heard = np.unique(table["fleet"][rows])
         sensors.clocks["heard"][heard] = np.where(np.abs(sensors.clocks["time"][heard] - now) <= LIVE, now, 0)
@@ -125,7 +128,7 @@ class ContentStage:
                 self._detectors[rule].score(states.rows, slots, readings, run)
             states.touch(slots[chosen])
 
-    def _select(self, batch: Batch, taken: Array, rows: Array, readings: Array, forward: Array) -> dict[int, Detail]:
+    def _select(self, rows: Array, readings: Array, forward: Array) -> dict[int, Detail]:
         """Mark the candidates in `forward`, and return the details of those that have any."""
         table = self.sensors.table.rows
         signed, shapes = np.zeros(len(rows), bool), np.empty((len(rows), HOURS_IN_WEEK), np.int8)
@@ -135,13 +138,24 @@ class ContentStage:
             for index, shape in zip(np.flatnonzero(signed).tolist(), shapes, strict=False)
         }
         forward |= signed
-        intake.select(table, self._rules, rows, readings, self._config.settings.context.sample_every, forward)
+        sample_every = self._config.settings.context.sample_every
+        intake.select(table, self._rules, detectors.SEASONAL, rows, readings, sample_every, forward)
+        summaries.set_moments(readings, WINDOWS)
+        return details
+
+    def _add_covariates(
+        self, batch: Batch, taken: Array, rows: Array, readings: Array, forward: Array, details: dict[int, Detail]
+    ) -> None:
         if batch.context is not None:
             forwarded = np.flatnonzero(forward)
-            for index, rule in zip(forwarded.tolist(), table["rule"][rows[forwarded]].tolist(), strict=True):
+            for index, rule in zip(
+                forwarded.tolist(), self.sensors.table.rows["rule"][rows[forwarded]].tolist(), strict=True
+            ):
                 if covariates := _covariates(batch.context[taken[index]], self._config.rules[rule]):
                     details.setdefault(index, Detail()).covariates = covariates
-        return details
+        for index in np.flatnonzero(readings["shared"]).tolist():
+            name = self._config.as_covariate(self.sensors.table.ids[rows[index]])
+            details.setdefault(index, Detail()).covariates = {str(name): float(readings["value"][index])}
 
     def _sweep(self, clocks: Array, now: int, outbox: Outbox) -> None:
         """Report the sensors that have fallen silent, and forget those that have expired."""

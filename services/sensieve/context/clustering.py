@@ -24,6 +24,7 @@ MOST_CATEGORIES = 32
 CATEGORY_WEIGHT = 0.5
 NUMBER_WEIGHT = 0.1  # per standard deviation
 CLIP_SIGMAS = 3.0  # one huge building must not get a profile to itself
+ODD_DISTANCE, ODD_FACTOR, ODD_MEMBERS = 1.0, 4.0, 6  # far, and far more so than most of a profile this large
 CHUNK = 2000  # sensors whose distances are held at once
 
 
@@ -37,10 +38,10 @@ class Space(Struct):
     def of(cls, attributes: Sequence[Attributes]) -> "Space":
         """Use the attributes that tell groups apart: not one that all share, nor a serial number."""
         counts = Counter(pair for row in attributes for pair in row.items() if isinstance(pair[1], str))
-        shared = sorted(
+        common = sorted(
             (-count, name, str(text)) for (name, text), count in counts.items() if 1 < count < len(attributes)
         )
-        space = cls([(name, text) for _, name, text in shared[:MOST_CATEGORIES]])
+        space = cls([(name, text) for _, name, text in common[:MOST_CATEGORIES]])
         for name in sorted({name for row in attributes for name, value in row.items() if not isinstance(value, str)}):
             values = np.array([row[name] for row in attributes if isinstance(row.get(name), int | float)], float)
             if values.std() > 0:
@@ -90,6 +91,31 @@ def find_centres(points: Array, wanted: int | None) -> Array:
                 if silhouette > best_silhouette:
                     best, best_silhouette = centres, silhouette
     return best
+
+
+def oddness(shapes: Array, labels: Array, known: Array, attributes: Sequence[Attributes]) -> Array:
+    """1 or more for a `known` sensor whose week is unlike its close-knit profile's, with no attribute to say why."""
+    scores = np.zeros(len(shapes))
+    for label in np.unique(labels):
+        if len(members := np.flatnonzero((labels == label) & known)) >= ODD_MEMBERS:
+            weeks = shapes[members] * np.float32(SHAPE_STEP)
+            distances = np.sqrt(((weeks - np.median(weeks, axis=0)) ** 2).mean(axis=1))
+            scores[members] = distances / max(ODD_DISTANCE, ODD_FACTOR * np.median(distances))
+            for odd in members[scores[members] >= 1].tolist():
+                if any(
+                    attributes[odd].get(name, text) != text
+                    for name, text in shared([attributes[i] for i in members.tolist()]).items()
+                ):
+                    scores[odd] = 0
+    return scores
+
+
+def shared(attributes: Sequence[Attributes]) -> dict[str, str]:
+    """The text attributes that most of these sensors have."""
+    pairs = Counter(pair for row in attributes for pair in row.items())
+    return {
+        name: text for (name, text), count in pairs.items() if isinstance(text, str) and 2 * count > len(attributes)
+    }
 
 
 @cache

@@ -1,11 +1,10 @@
 """Profiles as people read them."""
 
-from collections import Counter
-
 import numpy as np
 from msgspec import Struct
 
 from sensieve.candidates import SHAPE_STEP
+from sensieve.context import clustering
 from sensieve.context.fleet import Fleet
 from sensieve.times import rfc3339
 
@@ -25,12 +24,9 @@ def describe(name: str, fleet: Fleet) -> list[Description]:
     descriptions = []
     for index, profile in enumerate(profiles.names):
         if rows := np.flatnonzero(members.rows["profile"] == index + 1).tolist():
-            pairs = Counter(pair for row in rows for pair in profiles.attributes(row).items())
-            shared = {
-                key: text for (key, text), count in pairs.items() if isinstance(text, str) and 2 * count > len(rows)
-            }
+            shared = clustering.shared([profiles.attributes(row) for row in rows])
             week = (members.rows["shape"][rows].mean(axis=0) * SHAPE_STEP).round(2).tolist()
             refreshed = None if profiles.refreshed is None else rfc3339(profiles.refreshed)
             ids = sorted(members.ids[row] for row in rows)
-            descriptions.append(Description(name, profile, refreshed, shared, profiles.covariate_names, week, ids))
+            descriptions.append(Description(name, profile, refreshed, shared, fleet.covariates.names, week, ids))
     return sorted(descriptions, key=lambda description: -len(description.members))

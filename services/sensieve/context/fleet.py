@@ -7,19 +7,23 @@ import numpy as np
 
 from sensieve import detectors
 from sensieve.alerts import tracking
+from sensieve.alerts.fleet_incident import FleetIncident
 from sensieve.alerts.incidents import Incidents
 from sensieve.alerts.reasons import Verdict
 from sensieve.candidates import EXPIRED, MOVED, SILENT
 from sensieve.compiled import Array, Row
 from sensieve.config import ContextSection
 from sensieve.context import judge, profiles
+from sensieve.context.covariates import Covariates
+from sensieve.context.events import Events
+from sensieve.context.peers import Peers, stands_out
 from sensieve.context.profiles import Profiles
 from sensieve.context.waiting import Candidates, WaitingRoom
+from sensieve.formats.calendars import Calendar
 from sensieve.records import Alert
-from sensieve.state import Changes, Fields, SensorTable
+from sensieve.state import Changes, Fields, SensorTable, copy_fields
 
 MEMBER = np.dtype([("id_hash", "u8"), *judge.FIELDS, *profiles.FIELDS, *tracking.FIELDS])
-SEASONAL = np.array([detector.seasonal for detector in detectors.REGISTRY])
 
 
 @dataclass
@@ -35,36 +39,53 @@ class Outcome:
 
 
 class Fleet:
-    def __init__(self, name: str, settings: ContextSection, fields: Fields) -> None:
+    def __init__(self, name: str, settings: ContextSection, calendar: Calendar, fields: Fields) -> None:
+        self._name = name
         self._settings = settings
+        self._calendar = calendar
+        self._peers = Peers(fields)
+        self._events = Events(fields)
         self.waiting = WaitingRoom(fields)
         self.members = SensorTable("member", MEMBER, fields)
         self.profiles = Profiles(settings, self.members, fields)
+        self.covariates = Covariates(fields)
         self.incidents = Incidents(name, self.members, fields)
+        self.fleet_incident = FleetIncident(name, fields)
 
     def release(self, horizon: int, outcome: Outcome) -> None:
         """Judge the waiting candidates from before `horizon`, in runs between which the members may change."""
-        due = self.waiting.release(horizon)
+        due, summaries = self.waiting.release(horizon), self.waiting.release_summaries(horizon)
+        if not len(due) and not len(summaries):
+            return
         outcome.judged += len(due)
+        peers = self._peers.of(due.rows, summaries)
+        kept = np.flatnonzero(~due.rows["witness"] | (stands_out(peers) & self._settings.enabled))
+        due, peers = due[kept], peers.take(kept)
+        due.rows["witness"] = False
         for start, stop in pairwise([-1, *np.flatnonzero(due.rows["event"] >= EXPIRED).tolist(), len(due)]):
             if start >= 0:
                 self._remove(due.ids[start], due.rows[start], outcome)
-            run = due[start + 1 : stop]
-            while len(run):
-                count = self._until_refresh(run.rows)
-                self._judge(run[:count], outcome)
-                run = run[count:]
+            first = start + 1
+            while first < stop:
+                last = first + self._until_refresh(due.rows[first:stop], outcome)
+                self._judge(due[first:last], peers[first:last], outcome)
+                first = last
 
     def changes(self) -> Changes:
-        return self.waiting.changes() | self.members.changes() | self.profiles.changes() | self.incidents.changes()
+        parts = self.waiting, self.members, self.profiles, self.covariates, self._peers, self._events
+        return {
+            name: data
+            for part in (*parts, self.incidents, self.fleet_incident)
+            for name, data in part.changes().items()
+        }
 
     def export(self) -> dict[str, bytes]:
         """What the fleet has learned, without its place in any stream and without its open incidents."""
         self.members.rows["open"] = False
-        learned = self.members.changes(everything=True) | self.profiles.changes(everything=True)
-        return {name: data for name, data in learned.items() if data is not None}
+        learned = (part.changes(everything=True) for part in (self.members, self.profiles, self.covariates))
+        return {name: data for changes in learned for name, data in changes.items() if data is not None}
 
-    def _until_refresh(self, rows: Array) -> int:
+    def _until_refresh(self, rows: Array, outcome: Outcome) -> int:
         """Refresh the profiles if the first row makes that due. Return how many rows come before the next time."""
         warm = np.flatnonzero(rows["warm"])
         if not len(warm) or not self._settings.enabled:
@@ -73,7 +94,8 @@ class Fleet:
             return int(warm[0])
         now = int(rows["time"][0])
         if now >= self.profiles.next_refresh(now):
-            self.profiles.refresh(now)
+            odd = self.profiles.refresh(now)
+            outcome.alerts += self.incidents.set_odd(odd, rows[0], self._profile_of)
         later = rows["warm"] & (rows["time"] >= self.profiles.next_refresh(now))
         return int(later.argmax()) if later.any() else len(rows)
 
@@ -84,7 +106,7 @@ class Fleet:
             outcome.alerts += self.incidents.close(row, int(news["time"]), why)
             self.members.remove([row])
 
-    def _judge(self, candidates: Candidates, outcome: Outcome) -> None:
+    def _judge(self, candidates: Candidates, peers: Array, outcome: Outcome) -> None:
         members, readings = self.members, candidates.rows
         rows = members.find(candidates.ids)
         if (rows < 0).any():
@@ -94,18 +116,17 @@ class Fleet:
         members.touch(rows)
 
         flagged = readings["score"] >= 1
-        by_context, in_profile = np.zeros(len(rows), bool), np.zeros(len(rows), np.int16)
+        situations = np.zeros(len(rows), judge.SITUATION)
         if self._settings.enabled:
-            cells = self.profiles.cells
-            covariates, placed = self.profiles.note(rows, candidates.details)
-            touched = np.zeros(len(cells), bool)
-            learning = cells.rows, touched, float(self._settings.threshold)
-            judge.judge(members.rows, rows, readings, covariates, placed, SEASONAL, *learning, by_context, in_profile)
-            cells.touch(np.flatnonzero(touched))
+            copy_fields(peers, situations)
+            self._weigh(candidates, rows, situations, outcome)
 
         def verdict(index: int) -> Verdict:
-            profile = self.profiles.names[in_profile[index] - 1] if in_profile[index] else None
-            return Verdict(readings[index], profile, self._settings.enabled, bool(by_context[index]))
+            profile = self.profiles.name(situations["profile"][index])
+            unit = self.profiles.attributes(rows[index]).get("unit") if profile else None
+            return Verdict(
+                readings[index], situations[index] if self._settings.enabled else None, profile, str(unit or "")
+            )
 
         outcome.alerts += self.incidents.update(rows, readings, verdict)
         anomalous = readings["score"] >= 1
@@ -113,3 +134,18 @@ class Fleet:
         outcome.confirmed += int(np.count_nonzero(flagged & anomalous))
         outcome.cleared += int(np.count_nonzero(flagged & ~anomalous))
         outcome.raised += int(np.count_nonzero(~flagged & anomalous))
+
+    def _weigh(self, candidates: Candidates, rows: Array, situations: Array, outcome: Outcome) -> None:
+        readings, cells = candidates.rows, self.profiles.cells
+        situations["profile"] = self.profiles.note(rows, candidates.details)
+        situations["special_day"] = self._calendar.special(self._name, readings["local"])
+        effects, events = self._events.find(readings, candidates.ids, situations, self.profiles.sizes)
+        copy_fields(effects, situations)
+        outcome.alerts += self.fleet_incident.update(events, readings)
+        covariates, touched = self.covariates.of(readings, candidates.details), np.zeros(len(cells), bool)
+        learning = cells.rows, touched, float(self._settings.threshold)
+        judge.judge(self.members.rows, rows, readings, situations, covariates, detectors.SEASONAL, *learning)
+        cells.touch(np.flatnonzero(touched))
+
+    def _profile_of(self, row: int) -> str | None:
+        return self.profiles.name(self.members.rows["profile"][row])

@@ -1,8 +1,8 @@
 """The multivariate Gaussians of Hayes and Capretz (2015), equations 5 to 7, one per profile and hour of the week.
 
-The features are the sensor's usual value at that hour, the covariates, and the reading's departure from
-that usual value; the first and last are in the content detector's standard deviations. A reading is judged
-by its departure *given* the rest, where the paper uses the joint density: odd weather alone is no anomaly.
+The features are the sensor's usual value at that hour, its peers' mean residual, the covariates, and the
+reading's departure from that usual value, in the content detector's standard deviations. A reading is judged by
+its departure *given* the rest, where the paper uses the joint density: odd weather alone is no anomaly.
 
 A cell stores weighted raw moments, which add up, so cells can be merged when profiles are regrouped.
 """
@@ -15,7 +15,7 @@ from sensieve.compiled import Array, Row, helper
 from sensieve.config import MAX_COVARIATES
 from sensieve.times import EPOCH_HOUR_OF_WEEK, HOUR, HOURS_IN_WEEK, WEEK
 
-ONE, USUAL, FIRST_COVARIATE = 0, 1, 2
+ONE, USUAL, PEERS, FIRST_COVARIATE = range(4)
 DEPARTURE = FIRST_COVARIATE + MAX_COVARIATES
 FEATURES = DEPARTURE + 1
 
@@ -113,7 +113,7 @@ def learn(cells: Array, chosen: tuple[int, int, int], x: Array, weight: float, t
     """Add `x` to its three cells. A missing covariate is taken, in place, as its profile's mean."""
     widest = cells[chosen[2]]
     remembered = widest.moments[ONE, ONE]
-    for j in range(FIRST_COVARIATE, DEPARTURE):
+    for j in range(PEERS, DEPARTURE):
         if math.isnan(x[j]):
             x[j] = widest.moments[ONE, j] / remembered if remembered > 0 else 0.0
     for level in range(3):

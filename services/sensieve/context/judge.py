@@ -4,37 +4,37 @@ import math
 
 import numpy as np
 
-from sensieve.candidates import FULL_HISTORY, LIMIT, NO_HISTORY, NOISE, SPIKE, apply_rule
+from sensieve.alerts.reasons import ADDED_UP, EVENT, OWN_PAST, PROFILE, SETTLING, SPECIAL_DAY
+from sensieve.candidates import FULL_HISTORY, LIMIT, MOVED_SIGMAS, NO_HISTORY, apply_rule, residual
 from sensieve.compiled import Array, Row, helper, kernel
-from sensieve.context.gaussians import (
-    DEPARTURE,
-    ENOUGH,
-    FEATURES,
-    FIRST_COVARIATE,
-    ONE,
-    USUAL,
-    cells_for,
-    evidence,
-    learn,
-    predict,
-    tame,
-)
-from sensieve.detectors.base import LARGEST_SCORE
+from sensieve.context import gaussians, verdicts
+from sensieve.context.events import EFFECT
+from sensieve.context.gaussians import DEPARTURE, ENOUGH, FEATURES, FIRST_COVARIATE, ONE, USUAL
+from sensieve.context.peers import PEERS
 
 CLIP_SIGMAS = 3.0  # one wild value must not widen the band
 CLIP_UNSEEN = 4.0  # in the detector's standard deviations, while a profile has no spread of its own
 FARTHEST_USUAL = 1000.0  # standard deviations; such a "usual" value was a glitch in the sensor's first week
-DOUBT = 0.5  # standard deviations of a prediction that may be chance
 SPREAD_MEMORY = 400.0  # readings over which a sensor's own spread is averaged
 LEAST_VARIANCE_RATIO = 0.25  # a calm sensor's band narrows to half of its profile's, at most
+FLAGS_KEPT = 3
+
+# All that is known of a candidate's surroundings, and then what decided its verdict.
+SITUATION = np.dtype(
+    [*PEERS.descr, *EFFECT.descr, ("profile", "i2"), ("special_day", "?"), ("weight", "f8"), ("ground", "u1")]
+)
 
 FIELDS = [
-    ("profile", "i2"),  # one more than its index; 0 until the sensor has been placed
     ("excess_variance", "f8"),  # of this sensor's errors over its profile's, less 1
-    ("cleared", "i8"),
-    ("cleared_time", "i8"),
-    ("cleared_value", "f8"),
-    ("cleared_expected", "f8"),
+    ("evidence", "f8"),
+    ("evidence_count", "i8"),
+    ("settling", "i8"),  # the count until which a fleet-wide event echoes in its detector
+    ("flagged", "i8"),  # how many there have been; the latest are kept, for `sensieve explain`
+    ("flag_time", "i8", (FLAGS_KEPT,)),
+    ("flag_band", "f8", (FLAGS_KEPT, 3)),  # value, lower, upper
+    ("flag_scores", "f4", (FLAGS_KEPT, 2)),  # before and after
+    ("flag_peers", "i4", (FLAGS_KEPT, 3)),  # count, high, low
+    ("flag_ground", "u1", (FLAGS_KEPT,)),
 ]
 
 
@@ -43,95 +43,116 @@ def judge(
     members: Array,
     rows: Array,
     readings: Array,
+    situations: Array,
     covariates: Array,
-    placed: Array,
     seasonal: Array,
     cells: Array,
     touched: Array,
     threshold: float,
-    judged_by: Array,
-    in_profile: Array,
 ) -> None:
-    """Rewrite the band and the score where the profile has evidence, and mark those in `judged_by`."""
+    """Rewrite each reading's band and score where there is evidence, and set its situation's `ground`."""
     x, tamed, work = np.empty(FEATURES), np.empty(FEATURES), np.empty((FEATURES, FEATURES))
     for i in range(len(readings)):
-        member, reading = members[rows[i]], readings[i]
-        if member.profile == 0:
-            member.profile = placed[i]
-        in_profile[i] = member.profile
-        if member.profile == 0 or not reading.warm or reading.history == NO_HISTORY or reading.signal >= LIMIT:
+        member, reading, situation = members[rows[i]], readings[i], situations[i]
+        if not reading.warm:
             continue
-        usual = 0.0 if seasonal[reading.detector] else (reading.usual - reading.expected) / reading.scale
-        if not abs(usual) < FARTHEST_USUAL:
-            continue
-        departure = (reading.value - reading.usual) / reading.scale
-        x[ONE], x[USUAL], x[DEPARTURE] = 1.0, usual, departure
-        x[FIRST_COVARIATE:DEPARTURE] = covariates[i]
-        chosen = cells_for(member.profile - 1, reading.local)
-        wild = tame(cells[chosen[2]], x, tamed)
-
-        if evidence(cells[chosen[2]]) < ENOUGH:
-            tamed[DEPARTURE] = min(max(departure, -CLIP_UNSEEN), CLIP_UNSEEN)
-        else:
-            mean, spread = predict(cells, chosen, tamed, work)
-            if wild:  # the weather may excuse a reading, but a broken thermometer must not accuse one
-                x[FIRST_COVARIATE:DEPARTURE] = math.nan
-                plain_mean, plain_spread = predict(cells, chosen, x, work)
-                if abs(departure - plain_mean) * spread < abs(departure - mean) * plain_spread:
-                    mean, spread = plain_mean, plain_spread
-            own_spread = spread * math.sqrt(max(1 + member.excess_variance, LEAST_VARIANCE_RATIO))
-            judged_by[i] = _decide(member, reading, mean, own_spread, threshold, seasonal[reading.detector])
-            limit = CLIP_SIGMAS * max(spread, own_spread)
-            error = min(max(departure - mean, -limit), limit)
-            tamed[DEPARTURE] = mean + error
-            excess = (error / spread) ** 2 - 1
-            member.excess_variance += min(reading.weight / SPREAD_MEMORY, 0.1) * (excess - member.excess_variance)
-
-        if reading.weight:
-            learn(cells, chosen, tamed, float(reading.weight), reading.time)
-            for cell in chosen:
-                touched[cell] = True
+        member.history, before = reading.history, reading.score
+        if reading.signal < LIMIT:
+            mean, spread = math.nan, math.nan
+            if _features(reading, situation, covariates[i], seasonal[reading.detector], x):
+                mean, spread = _predict_and_learn(member, reading, situation, cells, touched, x, tamed, work)
+            situation.ground = _decide(member, reading, situation, mean, spread, threshold, seasonal[reading.detector])
+            if situation.ground != OWN_PAST:
+                apply_rule(reading)
+        if max(before, reading.score) >= 1:
+            _remember(member, reading, situation, before)
 
 
 @helper
-def _decide(member: Row, reading: Row, mean: float, spread: float, threshold: float, seasonal: bool) -> bool:
-    """Give the reading the context's verdict, unless that would raise it on thin history."""
-    flagged = reading.score >= 1
-    if reading.signal >= NOISE or (not flagged and reading.history < FULL_HISTORY):
-        return False
-    if seasonal:
-        _explain(reading, mean, spread)
+def _features(reading: Row, situation: Row, covariates: Array, seasonal: bool, x: Array) -> bool:
+    x[ONE], x[DEPARTURE] = 1.0, residual(reading)
+    x[USUAL] = 0.0 if seasonal else (reading.usual - reading.expected) / reading.scale
+    x[gaussians.PEERS] = situation["mean"] if situation.peers else math.nan
+    for slot in range(len(covariates)):
+        x[FIRST_COVARIATE + slot] = covariates[slot]
+    # Nothing is learned of events, special days, or a seasonal detector's flags: a fault would explain itself.
+    situation.weight = (
+        0.0 if situation.side or situation.special_day or (seasonal and reading.score >= 1) else reading.weight
+    )
+    informed = not seasonal  # a seasonal detector has nothing to gain from the time of week alone
+    for feature in range(gaussians.PEERS, DEPARTURE):
+        informed = informed or not math.isnan(x[feature])
+    return bool(informed and situation.profile and reading.history != NO_HISTORY and abs(x[USUAL]) < FARTHEST_USUAL)
+
+
+@helper
+def _predict_and_learn(
+    member: Row, reading: Row, situation: Row, cells: Array, touched: Array, x: Array, tamed: Array, work: Array
+) -> tuple[float, float]:
+    """The mean and spread of the departure as the profile knew them before this reading, or NaN."""
+    departure, mean, own_spread = x[DEPARTURE], math.nan, math.nan
+    chosen = gaussians.cells_for(situation.profile - 1, reading.local)
+    wild = gaussians.tame(cells[chosen[2]], x, tamed)
+    weight = situation.weight
+    if gaussians.evidence(cells[chosen[2]]) < ENOUGH:
+        tamed[DEPARTURE] = min(max(departure, -CLIP_UNSEEN), CLIP_UNSEEN)
     else:
-        _replace(reading, mean, spread, threshold)
-    apply_rule(reading)
-    if flagged and reading.score < 1:
-        member.cleared += 1
-        member.cleared_time, member.cleared_value = reading.time, reading.value
-        member.cleared_expected = reading.expected
-    return True
+        mean, spread = gaussians.predict(cells, chosen, tamed, work)
+        if wild:  # the weather may excuse a reading, but a broken thermometer must not accuse one
+            x[FIRST_COVARIATE:DEPARTURE] = math.nan
+            plain_mean, plain_spread = gaussians.predict(cells, chosen, x, work)
+            if abs(departure - plain_mean) * spread < abs(departure - mean) * plain_spread:
+                mean, spread = plain_mean, plain_spread
+        own_spread = spread * math.sqrt(max(1 + member.excess_variance, LEAST_VARIANCE_RATIO))
+        limit = CLIP_SIGMAS * max(spread, own_spread)
+        error = min(max(departure - mean, -limit), limit)
+        tamed[DEPARTURE] = mean + error
+        member.excess_variance += min(weight / SPREAD_MEMORY, 0.1) * (
+            (error / spread) ** 2 - 1 - member.excess_variance
+        )
+    if weight:
+        gaussians.learn(cells, chosen, tamed, weight, reading.time)
+        for cell in chosen:
+            touched[cell] = True
+    return mean, own_spread
 
 
 @helper
-def _replace(reading: Row, mean: float, spread: float, threshold: float) -> None:
-    """For a detector that knows no time of week, the profile's prediction takes the place of its own.
-
-    The band is `threshold` of the context's standard deviations, but never wider than the detector's own
-    unless this hour really is noisier: a flag is cleared by being explained, not by a laxer threshold.
-    """
-    sigmas = (reading.upper - reading.expected) / reading.scale
-    band = reading.scale * max(sigmas * spread, min(threshold * spread, sigmas))
-    reading.expected = reading.usual + mean * reading.scale
-    reading.lower, reading.upper = reading.expected - band, reading.expected + band
-    reading.signal, reading.deviation = SPIKE, reading.value - reading.expected
-    reading.score = min(abs(reading.deviation) / band, LARGEST_SCORE)
+def _decide(
+    member: Row, reading: Row, situation: Row, mean: float, spread: float, threshold: float, seasonal: bool
+) -> int:
+    """Context may clear a flag on some history, but needs more to raise a reading that was let pass."""
+    ground, score = OWN_PAST, reading.score
+    if not math.isnan(mean) and (score >= 1 or reading.history == FULL_HISTORY):
+        if not seasonal:
+            verdicts.replace(reading, mean, spread, threshold)
+        elif not situation.side:
+            verdicts.adjust(reading, mean, spread, threshold)
+            if situation.peers:
+                verdicts.compare_with_peers(reading, situation)
+        ground = PROFILE
+    if situation.side and reading.peer:
+        if abs(residual(reading)) >= MOVED_SIGMAS / 2:
+            member.settling = reading.count + verdicts.SETTLING_READINGS
+        verdicts.follow_event(reading, situation)
+        ground = EVENT
+    elif reading.count <= member.settling and verdicts.allow_settling(reading, threshold):
+        ground = SETTLING
+    if situation.special_day and verdicts.allow_rest(reading):
+        ground = SPECIAL_DAY
+    if ground == PROFILE and seasonal and situation.peers and verdicts.add_up(member, reading):
+        return ADDED_UP
+    if (score >= 1) != (reading.score >= 1):
+        verdicts.fit_band(reading)
+    return ground
 
 
 @helper
-def _explain(reading: Row, mean: float, spread: float) -> None:
-    """A seasonal detector's score stands, less the share of the departure that context clearly explains."""
-    explained = math.copysign(max(abs(mean) - DOUBT * spread, 0.0), mean) * reading.scale
-    departure = reading.value - reading.usual
-    if explained * departure > 0:
-        reading.score *= max(1 - explained / departure, 0.0)
-        reading.expected = reading.usual + explained
-        reading.lower, reading.upper = reading.lower + explained, reading.upper + explained
+def _remember(member: Row, reading: Row, situation: Row, before: float) -> None:
+    place = member.flagged % FLAGS_KEPT
+    member.flagged += 1
+    member.flag_time[place], member.flag_ground[place] = reading.time, situation.ground
+    band, scores, peers = member.flag_band[place], member.flag_scores[place], member.flag_peers[place]
+    band[0], band[1], band[2] = reading.value, reading.lower, reading.upper
+    scores[0], scores[1] = before, reading.score
+    peers[0], peers[1], peers[2] = situation.peers, situation.others_high, situation.others_low

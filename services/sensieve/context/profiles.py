@@ -6,9 +6,9 @@ import msgspec
 import numpy as np
 from msgspec import Struct, field, msgpack
 
-from sensieve.candidates import Detail
-from sensieve.compiled import Array
-from sensieve.config import MAX_COVARIATES, Attributes, ContextSection
+from sensieve.candidates import FULL_HISTORY, Detail
+from sensieve.compiled import Array, kernel
+from sensieve.config import Attributes, ContextSection
 from sensieve.context import clustering
 from sensieve.context.gaussians import CELL, CELLS, regroup
 from sensieve.state import Changes, Fields, SensorTable, Table, Texts, gather
@@ -16,7 +16,8 @@ from sensieve.times import HOURS_IN_WEEK, MINUTE, parse_duration
 
 FIRST_REFRESH = 10 * MINUTE  # after the first signature; the wait then doubles up to `refresh`
 
-FIELDS = [("shape", "i1", (HOURS_IN_WEEK,))]
+# `profile` is one more than its index, and 0 until the sensor has been placed.
+FIELDS = [("profile", "i2"), ("history", "u1"), ("shape", "i1", (HOURS_IN_WEEK,))]
 
 
 class _Head(Struct):
@@ -24,7 +25,7 @@ class _Head(Struct):
     last_number: int = 1
     centres: list[list[float]] = field(default_factory=list)
     space: clustering.Space = field(default_factory=clustering.Space)
-    covariates: dict[str, float] = field(default_factory=dict)  # each one's first value, as its origin
+    sizes: list[int] = field(default_factory=list)
     began: int | None = None
     refreshed: int | None = None
 
@@ -47,9 +48,14 @@ class Profiles:
     def names(self) -> list[str]:
         return [f"p{number}" for number in self._head.numbers]
 
+    def name(self, profile: int) -> str | None:
+        """Of a member's `profile` field."""
+        return self.names[profile - 1] if profile else None
+
     @property
-    def covariate_names(self) -> list[str]:
-        return list(self._head.covariates)
+    def sizes(self) -> Array:
+        """The membership at the last refresh, by a member's `profile` field."""
+        return np.array([0, *self._head.sizes])
 
     @property
     def refreshed(self) -> int | None:
@@ -63,31 +69,34 @@ class Profiles:
         last = head.began if head.refreshed is None else head.refreshed
         return last + max(1, min(self._refresh, max(FIRST_REFRESH, last - head.began)))
 
-    def note(self, rows: Array, details: Array) -> tuple[Array, Array]:
-        """Take in signatures. Return each candidate's covariates, and the profile of each that is new."""
-        covariates, placed = np.full((len(rows), MAX_COVARIATES), np.nan), np.zeros(len(rows), np.int16)
+    def note(self, rows: Array, details: Array) -> Array:
+        """Take in signatures and place new sensors. Return each candidate's profile, or 0 while it has none."""
         new: dict[int, Detail] = {}
         shapes, profiles = self._members.rows["shape"], self._members.rows["profile"]
         present = np.flatnonzero(details.astype(bool))
         for index, row, detail in zip(present.tolist(), rows[present].tolist(), details[present], strict=True):
-            if detail.covariates:
-                self._fill(covariates[index], detail.covariates)
             if detail.shape:
                 shapes[row], self._attributes[row] = np.frombuffer(detail.shape, np.int8), detail.attributes
                 if not profiles[row]:
                     new[index] = detail
+        in_profile = profiles[rows]
         if new:
+            placed = np.zeros(len(rows), np.int16)
             new_shapes = np.array([np.frombuffer(detail.shape, np.int8) for detail in new.values()])
             placed[list(new)] = 1 + self._nearest(new_shapes, [detail.attributes for detail in new.values()])
-        return covariates, placed
+            _place(self._members.rows, rows, placed, in_profile)
+        return np.asarray(in_profile)
 
-    def refresh(self, now: int) -> None:
-        """Regroup the sensors. A new profile inherits the Gaussians of its members' old ones, and a name."""
+    def refresh(self, now: int) -> dict[int, float]:
+        """Regroup the sensors. A new profile inherits the Gaussians of its members' old ones, and a name.
+
+        Return the rows of those that are unlike their profile, each with a score.
+        """
         head, members = self._head, self._members
         head.refreshed, self._head_changed = now, True
         rows = np.flatnonzero(members.rows["profile"])
         if not len(rows):
-            return
+            return {}
         rows = rows[np.argsort(members.rows["id_hash"][rows])]
         shapes, texts = members.rows["shape"][rows], [self._attributes[row] for row in rows.tolist()]
         sample = _decode(texts[: clustering.MOST_CLUSTERED])
@@ -104,10 +113,13 @@ class Profiles:
         self.cells.allocate(max(0, len(cells) - len(self.cells)))
         self.cells.rows[: len(cells)] = cells
         self.cells.touch(np.arange(len(cells)))
-        head.numbers = self._inherit_numbers(moved)
+        head.numbers, head.sizes = self._inherit_numbers(moved), moved.sum(axis=1).astype(int).tolist()
+        known = members.rows["history"][rows] == FULL_HISTORY
+        scores = clustering.oddness(shapes, labels, known, _decode(texts))
+        return {int(rows[index]): float(scores[index]) for index in np.flatnonzero(scores >= 1)}
 
     def attributes(self, row: int) -> Attributes:
-        return _decode([self._attributes[row]])[0]
+        return _decode([self._attributes[row] or "{}"])[0]
 
     def changes(self, *, everything: bool = False) -> Changes:
         changes = gather([self.cells, self._attributes], everything=everything)
@@ -115,15 +127,6 @@ class Profiles:
             changes["profiles"] = msgpack.encode(self._head)
         self._head_changed = False
         return changes
-
-    def _fill(self, slots: Array, covariates: dict[str, float]) -> None:
-        origins = self._head.covariates
-        if len(origins) < MAX_COVARIATES and not covariates.keys() <= origins.keys():
-            for name in sorted(covariates.keys() - origins.keys())[: MAX_COVARIATES - len(origins)]:
-                origins[name], self._head_changed = covariates[name], True
-        for slot, (name, origin) in enumerate(origins.items()):
-            if name in covariates:
-                slots[slot] = covariates[name] - origin
 
     def _nearest(self, shapes: Array, attributes: Sequence[str]) -> Array:
         if len(self._head.centres) < 2:
@@ -142,6 +145,13 @@ class Profiles:
             if new not in heirs:
                 heirs[new] = head.last_number = head.last_number + 1
         return [heirs[new] for new in range(len(moved))]
+
+
+@kernel
+def _place(members: Array, rows: Array, placed: Array, in_profile: Array) -> None:
+    for i in range(len(rows)):
+        member = members[rows[i]]
+        member.profile = in_profile[i] = member.profile or placed[i]
 
 
 def _decode(texts: Sequence[str]) -> list[Attributes]:

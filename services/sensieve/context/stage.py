@@ -8,6 +8,7 @@ from msgspec import msgpack
 from sensieve.candidates import Block, Progress
 from sensieve.config import Config
 from sensieve.context.fleet import Fleet, Outcome
+from sensieve.formats.calendars import Calendar
 from sensieve.state import Changes, Fields
 from sensieve.times import parse_duration
 
@@ -21,6 +22,7 @@ class ContextStage:
     def __init__(self, config: Config, fields: Fields | None = None) -> None:
         fields = fields or {}
         self._settings = config.settings.context
+        self._calendar = Calendar(config.settings)
         self._peer_wait = parse_duration(self._settings.peer_wait)
         self._caught_up = msgpack.decode(fields.get("caught_up", msgpack.encode({})), type=dict[int, int])
         by_fleet: dict[str, dict[str, bytes]] = defaultdict(dict)
@@ -28,7 +30,7 @@ class ContextStage:
             if name.startswith("fleet/"):
                 fleet, _, part = name.removeprefix("fleet/").rpartition("/")
                 by_fleet[fleet][part] = data
-        self.fleets = {name: Fleet(name, self._settings, parts) for name, parts in by_fleet.items()}
+        self.fleets = {name: Fleet(name, self._settings, self._calendar, parts) for name, parts in by_fleet.items()}
         self._waiting = {name for name, fleet in self.fleets.items() if len(fleet.waiting)}
         self._changed: set[str] = set()
         self._adopted: Changes = {}
@@ -56,7 +58,7 @@ class ContextStage:
 
     def adopt(self, name: str, exported: Fields) -> None:
         """Start a fleet that is new here from what `Fleet.export` gave."""
-        self.fleets[name] = Fleet(name, self._settings, exported)
+        self.fleets[name] = Fleet(name, self._settings, self._calendar, exported)
         self._adopted |= {f"fleet/{name}/{part}": data for part, data in exported.items()}
 
     def changes(self) -> Changes:

@@ -1,7 +1,7 @@
 """Puts one fleet's candidates from all partitions into one order, whatever order they arrived in.
 
-Profiles learn from every sensor, so the order of learning decides results. The order is by event time,
-then by sensor. A candidate is due when every source has passed its time, or has had nothing more to
+Profiles learn from every sensor, so the order of learning decides results. The order is by moment,
+then by time and sensor. A candidate is due when every source has passed its moment, or has had nothing more to
 read for `peer_wait` since the candidate was sent.
 """
 
@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec import Struct, field, msgpack
 
-from sensieve.candidates import SCORED, SILENT, Block, join
+from sensieve.candidates import SCORED, SILENT, SUMMARY, Block, join
 from sensieve.compiled import Array
-from sensieve.state import Changes, Fields
+from sensieve.state import Changes, Fields, Packed, copy_fields, pack, unpack
 from sensieve.times import NEVER
 
 
@@ -32,6 +32,7 @@ class Candidates:
 
 
 NOTHING = Candidates(np.zeros(0, SCORED), np.zeros(0, object), np.zeros(0, object))
+_HELD_SUMMARY = np.dtype([*SUMMARY.descr, ("source", "i8"), ("last", "i8")])
 
 
 class _Head(Struct):
@@ -41,6 +42,10 @@ class _Head(Struct):
     clocks: dict[int, int] = field(default_factory=dict)
     left: dict[int, tuple[int, int]] = field(default_factory=dict)  # per block: `repeated`, and rows still waiting
     blocks: int = 0
+    summed: dict[int, int] = field(default_factory=dict)  # the last position in each source's summaries
+    most_summed: dict[int, int] = field(default_factory=dict)  # and the highest, which differs during a replay
+    replaying: dict[int, bool] = field(default_factory=dict)
+    released: int = -NEVER
 
 
 class _Held:
@@ -52,13 +57,13 @@ class _Held:
         self.repeated = repeated
         fresh = np.flatnonzero((rows["position"] > repeated) | (rows["event"] >= SILENT))
         everything = Candidates(rows, np.array(block.ids, object), np.fromiter(block.details, object))
-        self.rest = everything[fresh[np.argsort(rows["time"][fresh], kind="stable")]]
-        self.latest = int(self.rest.rows["time"].max(initial=-NEVER))
+        self.rest = everything[fresh[np.argsort(rows["due"][fresh], kind="stable")]]
+        self.latest = int(self.rest.rows["due"].max(initial=-NEVER))
         self.take(0)
 
     def take(self, count: int) -> Candidates:
         taken, self.rest = self.rest[:count], self.rest[count:]
-        self.earliest = int(self.rest.rows["time"][0]) if len(self.rest) else NEVER
+        self.earliest = int(self.rest.rows["due"][0]) if len(self.rest) else NEVER
         return taken
 
 
@@ -66,6 +71,9 @@ class WaitingRoom:
     def __init__(self, fields: Fields) -> None:
         self._head = msgpack.decode(fields["waiting"], type=_Head) if "waiting" in fields else _Head()
         self._held: dict[int, _Held] = {}
+        self._summaries = np.zeros(0, _HELD_SUMMARY)
+        if "summaries" in fields:
+            self._summaries = unpack(msgpack.decode(fields["summaries"], type=Packed), _HELD_SUMMARY)
         for number, (repeated, waiting) in self._head.left.items():
             block = msgpack.decode(fields[f"waiting:{number}"], type=Block)
             self._held[number] = held = _Held(block, block.scored(), repeated)
@@ -78,14 +86,32 @@ class WaitingRoom:
         """Hold the block's candidates, but not those that a restarted content worker has sent before."""
         head, rows = self._head, block.scored()
         head.sources = max(head.sources, block.sources)
-        head.clocks[block.source] = max(block.clock, head.clocks.get(block.source, -NEVER))
         if head.origins.get(block.source) != block.origin:
-            head.origins[block.source], head.positions[block.source] = block.origin, -1
+            head.origins[block.source] = block.origin
+            head.positions[block.source] = head.summed[block.source] = head.most_summed[block.source] = -1
+        self._add_summaries(block)
+        head.clocks[block.source] = max(block.clock, head.clocks.get(block.source, -NEVER))
         held = _Held(block, rows, head.positions[block.source])
         if len(held.rest):
             head.positions[block.source] = max(held.repeated, int(rows["position"].max()))
             self._held[head.blocks] = held
             head.blocks += 1
+
+    def _add_summaries(self, block: Block) -> None:
+        """A replay may cut its batches elsewhere, so its summaries take the place of those that still wait."""
+        head, source, (first, last), summaries = self._head, block.source, block.span, block.summary_rows()
+        if first <= min(last, head.summed[source]):
+            self._summaries = self._summaries[(self._summaries["source"] != source) | (self._summaries["last"] < first)]
+            head.clocks[source] = -NEVER
+        if first <= last:
+            head.summed[source], head.replaying[source] = last, first <= head.most_summed[source]
+            head.most_summed[source] = max(last, head.most_summed[source])
+        if head.replaying.get(source):
+            summaries = summaries[summaries["due"] >= head.released]
+        held = np.zeros(len(summaries), _HELD_SUMMARY)
+        copy_fields(summaries, held)
+        held["source"], held["last"] = source, last
+        self._summaries = join([self._summaries, held])
 
     def horizon(self, caught_up: Mapping[int, int], peer_wait: int) -> int:
         """Candidates before this event time are due."""
@@ -99,11 +125,17 @@ class WaitingRoom:
             horizon = min(horizon, passed)
         return horizon
 
+    def release_summaries(self, horizon: int) -> Array:
+        due = self._summaries["due"] < horizon
+        taken, self._summaries = self._summaries[due], self._summaries[~due]
+        self._head.released = max(self._head.released, int(taken["due"].max(initial=-NEVER)) + 1)
+        return taken.take(np.argsort(taken["due"], kind="stable"))
+
     def release(self, horizon: int) -> Candidates:
         parts = []
         for number, held in list(self._held.items()):
             if held.earliest < horizon:
-                parts.append(held.take(int(np.searchsorted(held.rest.rows["time"], horizon))))
+                parts.append(held.take(int(np.searchsorted(held.rest.rows["due"], horizon))))
                 if not len(held.rest):
                     del self._held[number]
         if not parts:
@@ -113,7 +145,7 @@ class WaitingRoom:
             np.concatenate([part.ids for part in parts]),
             np.concatenate([part.details for part in parts]),
         )
-        return due[np.lexsort((due.rows["id_hash"], due.rows["time"]))]
+        return due[np.lexsort((due.rows["id_hash"], due.rows["time"], due.rows["due"]))]
 
     def changes(self) -> Changes:
         """A block is written once, however long it waits."""
@@ -123,5 +155,6 @@ class WaitingRoom:
             if number not in stored:
                 changes[f"waiting:{number}"] = msgpack.encode(held.block)
         self._head.left = {number: (held.repeated, len(held.rest)) for number, held in self._held.items()}
+        changes["summaries"] = msgpack.encode(pack(self._summaries))
         changes["waiting"] = msgpack.encode(self._head)
         return changes

@@ -17,7 +17,7 @@ NOISE = 0.03
 
 @dataclass(frozen=True)
 class Fault:
-    sensor_id: str
+    sensor_id: str | None  # None for the whole fleet
     what: str
     first: int
     last: int
@@ -52,6 +52,11 @@ def simulate(seed: int = 0) -> tuple[Batch, list[Fault]]:
     insert("pump-3", "a pump trips", 2, 10, 4, 0.2)
     insert("office-1", "a power cut", 3, 11, 3, 0.0)
     insert("pump-5", "a flush on the wrong night", 4, 2, 1, 2.0)
+
+    values[(surge := (WEEKS - 1) * HOURS_IN_WEEK + 24 * 5 + 12) : surge + 6] *= 1.4
+    faults.append(
+        Fault(None, "every meter rises by 40% for six hours", START + surge * HOUR, START + (surge + 5) * HOUR)
+    )
 
     sensor: Array = np.tile(np.arange(len(ids)), len(hours))
     context: list[Context | None] = [

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from sensieve.compiled import Array, helper
+from sensieve.compiled import Array, Row, helper
 from sensieve.config import Rule
 from sensieve.times import parse_duration
 
@@ -37,6 +37,11 @@ class Detector(ABC):
             # p(x) < ε solved for the standardised reading, so that ε does not depend on the sensor's unit.
             self.sigmas = math.sqrt(-2 * math.log(rule.probability * math.sqrt(2 * math.pi)))
         self.sigmas /= rule.sensitivity or 1.0
+
+    @staticmethod
+    @abstractmethod
+    def baseline(state: Row) -> dict[str, float]:
+        """What a sensor's state row has learned, in a few named numbers for `sensieve explain`."""
 
     @abstractmethod
     def score(self, states: Array, slots: Array, readings: Array, chosen: Array) -> None:

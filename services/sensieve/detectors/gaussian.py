@@ -31,6 +31,10 @@ class Gaussian(Detector):
         ]
     )
 
+    @staticmethod
+    def baseline(state: Row) -> dict[str, float]:
+        return {"mean": float(state["mean"]), "deviation": math.sqrt(state["variance"])}
+
     def score(self, states: Array, slots: Array, readings: Array, chosen: Array) -> None:
         _score(states, slots, readings, chosen, self.sigmas, self.memory)
 

@@ -166,7 +166,7 @@ class ContextRole(Role[ContextStage]):
             stage.adopt(name, fields)
         outcome = stage.process(messages)
         for _, alert in outcome.alerts:
-            outgoing.append(self._to("alerts", alert.sensor_id.encode(), msgspec.json.encode(alert)))
+            outgoing.append(self._to("alerts", (alert.sensor_id or alert.fleet).encode(), msgspec.json.encode(alert)))
             self.metrics.alerts.labels(alert.status).inc()
         self.metrics.judged.inc(outcome.judged)
         self.metrics.confirmed.inc(outcome.confirmed)
@@ -178,5 +178,5 @@ class ContextRole(Role[ContextStage]):
         fleets = [fleet for stage in stages for fleet in stage.fleets.values()]
         self.metrics.sensors.set(sum(len(fleet.members) for fleet in fleets))
         self.metrics.waiting.set(sum(len(fleet.waiting) for fleet in fleets))
-        self.metrics.incidents.set(sum(len(fleet.incidents) for fleet in fleets))
+        self.metrics.incidents.set(sum(len(fleet.incidents) + len(fleet.fleet_incident) for fleet in fleets))
         self.metrics.profiles.set(sum(len(fleet.profiles.names) for fleet in fleets))

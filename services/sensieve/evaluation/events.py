@@ -47,9 +47,13 @@ class Detection:
         return slice(int(start), int(stop))
 
     def firing(self) -> list[tuple[int, int, Alert]]:
-        """Each incident's sensor, the time it was raised, and its alert."""
+        """For each incident of a sensor: that sensor, the time it was raised, and its alert."""
         codes = {sensor_id: code for code, sensor_id in enumerate(self.ids)}
-        return [(codes[a.sensor_id], from_rfc3339(a.raised_at), a) for a in self.alerts if a.status == "firing"]
+        return [
+            (codes[a.sensor_id], from_rfc3339(a.raised_at), a)
+            for a in self.alerts
+            if a.status == "firing" and a.sensor_id
+        ]
 
 
 class Comparison(Struct):

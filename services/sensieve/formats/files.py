@@ -27,6 +27,12 @@ def read_files(paths: Sequence[Path], config: Config, warn: Warn) -> Batch:
     codes = {sensor_id: code for code, sensor_id in enumerate(ids)}
     sensor = np.concatenate([np.array([codes[name] for name in part.ids], np.intp)[part.sensor] for part in parts])
     time, value = (np.concatenate([part.time for part in parts]), np.concatenate([part.value for part in parts]))
+    known: set[str | None] = {
+        key for part in parts for each in {id(c): c for c in part.context or ()}.values() for key in each or ()
+    }
+    known.update(map(config.as_covariate, ids))
+    for name in sorted({name for rule in config.rules for name in rule.covariates or ()} - known):
+        warn(f'no column or sensor has values for the covariate "{name}"')
     order = np.argsort(time, kind="stable")
     context = None
     if any(part.context for part in parts):
@@ -92,15 +98,17 @@ def _wide(table: CsvTable, others: list[str], config: Config, warn: Warn) -> _La
     """One column per sensor, but for those that a rule names as covariates."""
     wanted = {name: config.rules[config.rule_index(name)].covariates or [] for name in others}
     covariates = {covariate for names in wanted.values() for covariate in names}
-    for covariate in sorted(covariates - set(others)):
-        raise InputError(f'{table.path}: no column is called "{covariate}"; add it, or take it out of covariates')
-    ids = [name for name in others if name not in covariates]
+    wanted = {name: [covariate for covariate in names if covariate in others] for name, names in wanted.items()}
+    # A file of covariates alone, such as the weather, holds streams for the sensors of other files.
+    ids = [name for name in others if name not in covariates] or others
+    if ids is others:
+        ids, covariates = list(others), set()
     # Beside a column called "value", text more likely names the sensor; that is an error below.
     for name in [] if table.find("value") else [name for name in ids if table.is_words(name)]:
         warn(f'{table.path}: skipped the column "{name}", which holds text')
         ids.remove(name)
     if not ids:
-        raise InputError(f"{table.path}: no column is left to judge; each holds text or is a covariate")
+        raise InputError(f"{table.path}: no column is left to judge; each holds text")
     rows = len(table.cells)
     values = np.column_stack([_values(table, name, warn) for name in ids])
     context = None

@@ -42,6 +42,11 @@ class Auto(Detector):
     seasonal = True
     state = np.dtype(OWN_FIELDS + baseline.FIELDS + signals.FIELDS + shifts.FIELDS + cycle.FIELDS + calibration.FIELDS)
 
+    @staticmethod
+    def baseline(state: Row) -> dict[str, float]:
+        hours = float(state["period"] or DAY) / HOUR
+        return {"level": float(state["level"]), "deviation": math.sqrt(state["variance"]), "cycle_hours": hours}
+
     def score(self, states: Array, slots: Array, readings: Array, chosen: Array) -> None:
         _score(states, slots, readings, chosen, self.sigmas / signals.SIGMAS, self.memory)
 
@@ -142,6 +147,7 @@ def _step(
         signal, score = SHAPE if score < 1 else signal, shape
     if reading.warm:
         reading.signal, reading.score = signal, min(score / strictness, LARGEST_SCORE)
+        reading.drift = values[DRIFT] / bars[2 * DRIFT + (values[DRIFT] < 0)] / strictness
         reading.deviation = values[signal] if signal in (OFFSET, DRIFT, NOISE) else error
 
     step = shifts.follow(sensor, reading.time, error, sigma, score >= 1 and signal <= RANGE)

@@ -65,6 +65,9 @@ FIELDS = [
     ("hour", "i8"),
     ("hour_count", "i4"),
     ("hour_sum", "f4"),
+    ("hour_raw_sum", "f8"),
+    ("hour_anomalous", "i4"),  # readings
+    ("week_strikes", "u1", (HOURS_IN_WEEK // 8,)),  # a bit for each hour whose last visit was anomalous
     ("hour_week", "f4"),  # this hour's value in the week, and its mean in the cycle
     ("hour_cycle", "f4"),
     ("detail_gain", "f4"),
@@ -182,6 +185,7 @@ def learn(sensor: Row, time: int, gap: float, cycle: float, whole: float, clippe
     else:
         sensor.hour_sum += clipped
     sensor.hour_count += 1
+    sensor.hour_raw_sum += whole + week_part
     error = trusted - cycle_part - week_part
     rate = min(gap / (ERROR_CYCLES * (sensor.period or DAY)), 1 / ERROR_READINGS)
     sensor.errors[0] += (error * error - sensor.errors[0]) * rate
@@ -195,6 +199,7 @@ def note_error(sensor: Row, squared: float, anomalous: bool) -> None:
     sensor.slot_squares += squared
     sensor.slot_peak = max(sensor.slot_peak, squared)
     sensor.slot_anomalous = sensor.slot_anomalous or anomalous
+    sensor.hour_anomalous += anomalous
 
 
 @helper
@@ -292,8 +297,15 @@ def _begin_hour(sensor: Row, time: int, hour: int) -> None:
         visits = (time - sensor.week_began) / WEEK + 0.5 if sensor.week[cell] else 1.0
         rate = min(max(2 / (visits + 1), WEEK_RATE), 1.0)
         sensor.week[cell] += rate * (sensor.hour_sum / sensor.hour_count - sensor.week[cell])
+        byte, bit, odd = cell // 8, 1 << cell % 8, 2 * sensor.hour_anomalous > sensor.hour_count
+        if odd and sensor.week_strikes[byte] & bit:  # anomalous two weeks running
+            sensor.week[cell] = sensor.hour_raw_sum / sensor.hour_count
+            beyond = sensor.week[cell] - sensor.hour_cycle
+            _fit(sensor.week_fit, beyond, beyond, 1 / HOURS_IN_WEEK / YOUNG_VISITS)
+        sensor.week_strikes[byte] = sensor.week_strikes[byte] & ~bit | bit * odd
         sensor.week[cell] = sensor.week[cell] or 1e-37  # 0 would mean never visited
     sensor.hour, sensor.hour_count, sensor.hour_sum = hour, 0, 0.0
+    sensor.hour_anomalous, sensor.hour_raw_sum = 0, 0.0
     cell = (hour + EPOCH_HOUR_OF_WEEK) % HOURS_IN_WEEK
     sensor.hour_week = sensor.week[cell] if sensor.filled else 0.0
     sensor.hour_cycle = sensor.detail_gain = 0.0

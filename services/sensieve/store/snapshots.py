@@ -1,6 +1,7 @@
-"""The fleets in Redis, for commands that show them."""
+"""Fleets and sensors as they stand in Redis, for commands that show them."""
 
 from sensieve.config import Config
+from sensieve.content.sensors import Sensors
 from sensieve.context.fleet import Fleet
 from sensieve.context.stage import ContextStage
 from sensieve.store.checkpoints import Checkpoints
@@ -15,6 +16,18 @@ def load_fleets(config: Config) -> dict[str, Fleet]:
     for fields in Checkpoints(connection, "context").peek():
         fleets |= ContextStage(config, fields).fleets
     trained = Trained(connection)
+    unmet = ContextStage(config)
     for name, fields in trained.fleets([name for name in trained.fleet_names() if name not in fleets]).items():
-        fleets[name] = Fleet(name, config.settings.context, fields)
-    return dict(sorted(fleets.items()))
+        unmet.adopt(name, fields)
+    return dict(sorted((fleets | unmet.fleets).items()))
+
+
+def load_sensor(config: Config, sensor_id: str) -> Sensors | None:
+    """The partition that holds this sensor, or the sensor alone as trained."""
+    connection = Connection(config.settings)
+    for fields in Checkpoints(connection, "content").peek():
+        if sensor_id in (sensors := Sensors(config, fields)).table.row_of:
+            return sensors
+    sensors = Sensors(config, {})
+    sensors.adopt(Trained(connection).sensors([sensor_id]))
+    return sensors if len(sensors.table) else None

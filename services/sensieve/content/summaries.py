@@ -1,0 +1,55 @@
+"""Sums each fleet's residuals per moment, so that the context stage knows what every sensor is doing.
+
+Moments and windows come from a fixed ladder by each sensor's own cadence, so partitions agree without talking.
+Sums are whole numbers, so they add up to the same in any order.
+"""
+
+import numpy as np
+
+from sensieve.candidates import MOST_WITNESSES, MOVED_SIGMAS, SUMMARY, residual, summed
+from sensieve.compiled import Array, kernel
+from sensieve.times import SECOND
+
+LONGEST_MOMENT = 5 * SECOND  # readings this close are concurrent; well within the wait for peers
+
+
+@kernel
+def set_moments(readings: Array, windows: Array) -> None:
+    """Give each reading the shortest window that holds its cadence, and the end of its moment."""
+    for reading in readings:
+        rung = 0
+        while rung < len(windows) - 1 and windows[rung] < 0.9 * reading.cadence:
+            rung += 1
+        moment = min(windows[rung], LONGEST_MOMENT)
+        reading.rung, reading.due = rung, -(-reading.time // moment) * moment
+
+
+def summarise(readings: Array, fleets: Array, forward: Array) -> tuple[Array, Array]:
+    """A SUMMARY row for each fleet, moment and window, and the fleet of each.
+
+    Where at most MOST_WITNESSES of a row's readings are calm, those are forwarded as witnesses. So whenever
+    that few stay put in the whole fleet, the context stage has them all, however the fleet is partitioned.
+    """
+    peers = np.flatnonzero(readings["peer"])
+    keys = np.stack([readings["rung"][peers], readings["due"][peers], fleets[peers]])
+    order = np.lexsort(keys)
+    starts = np.flatnonzero(np.diff(keys[:, order], prepend=-1).any(axis=0))
+    summaries = np.zeros(len(starts), SUMMARY)
+    _sum(readings, peers[order], np.append(starts, len(peers)), forward, summaries)
+    return summaries, fleets[peers[order[starts]]]
+
+
+@kernel
+def _sum(readings: Array, order: Array, starts: Array, forward: Array, summaries: Array) -> None:
+    for number in range(len(summaries)):
+        summary, calm = summaries[number], 0
+        members = order[starts[number] : starts[number + 1]]
+        for i in members:
+            reading = readings[i]
+            summary.due, summary.rung = reading.due, reading.rung
+            for column, term in enumerate(summed(reading)):
+                summary.sums[column] += term
+            calm += abs(residual(reading)) < MOVED_SIGMAS
+        if calm <= MOST_WITNESSES:
+            for i in members:
+                readings[i].witness, forward[i] = not forward[i], True
