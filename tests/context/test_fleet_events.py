@@ -105,7 +105,7 @@ def test_peers_may_differ_in_cadence_and_report_a_moment_apart(batch_size):
         values[START * HOUR // step : END * HOUR // step] *= 1.4
         batches.append(fleet({f"s{n}": values}, step, start=MONDAY + n * SECOND // 4 + 1))
     result = run(merged(*batches), batch_size=batch_size)
-    assert [a.sensor_id for a in result.firing if stamp(START) <= a.raised_at < stamp(END + 24)] == [None]
+    assert [a.sensor_id for a in result.firing if stamp(START - 1) < a.raised_at < stamp(END + 24)] == [None]
 
 
 def test_profiles_learn_how_their_members_move_with_the_fleet():

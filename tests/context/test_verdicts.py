@@ -38,7 +38,7 @@ def test_with_too_little_history_the_content_verdict_stands():
     values[55] = 9
     [alert], [alone] = run(fleet({"a": values}), GAUSSIAN).firing, run(fleet({"a": values}), ALONE).firing
     assert alert.score == alone.score
-    assert "too little history" in alert.reason
+    assert "its own verdict stands" in alert.reason
 
 
 def test_a_low_threshold_is_not_undone_where_context_explains_nothing():

@@ -122,3 +122,12 @@ def test_clean_periodic_signals_are_quiet(shape, step):
 
 def test_learning_a_pattern_is_not_a_change_in_noise():
     assert one([n * n % 7 for n in range(1000)], SECOND).alerts == []
+
+
+def test_the_end_of_a_step_that_was_accepted_is_no_second_incident():
+    values = daily(3000)
+    values[2000:2060] += 12
+    values[2200] += 8
+    result = one(values)
+    assert result.raised == [2000, 2200]
+    assert result.alerts[1].kind == "shift"

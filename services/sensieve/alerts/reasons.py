@@ -55,7 +55,7 @@ def reason(verdict: Verdict) -> str:
         return f"{name}: {seen}, expected {band}."
     if situation["ground"] == ADDED_UP:
         name = _NAMES[BURST][int(reading["deviation"] < 0)]
-    elif situation["ground"] == EVENT and abs(reading["value"] - reading["usual"]) < abs(situation["move"]) / 2:
+    elif situation["ground"] == EVENT and abs(reading["value"] - reading["usual"]) < abs(reading["deviation"]) / 2:
         name = "Stayed put"
     peers = (int(situation[field]) for field in ("peers", "others_high", "others_low"))
     return f"{name}: {seen}, expected {band}; {grounds(situation['ground'], *peers)}."
@@ -98,7 +98,9 @@ def grounds(ground: int, peers: int, high: int, low: int, *, cleared: bool = Fal
         return f"{among}, but there is too little history, so its own verdict stands"
     if ground == OWN_PAST:
         return "too few peers to compare, so its own verdict stands"
-    allowed = {EVENT: "that", SPECIAL_DAY: "the special day", SETTLING: "a recent fleet-wide event"}.get(ground)
+    allowed = {EVENT: "that", SPECIAL_DAY: "the special day", SETTLING: "the wake of an event or a special day"}.get(
+        ground
+    )
     return f"{among}, and {allowed} is allowed for" if allowed else among
 
 

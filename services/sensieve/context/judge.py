@@ -28,7 +28,7 @@ FIELDS = [
     ("excess_variance", "f8"),  # of this sensor's errors over its profile's, less 1
     ("evidence", "f8"),
     ("evidence_count", "i8"),
-    ("settling", "i8"),  # the count until which a fleet-wide event echoes in its detector
+    ("settling", "i8"),  # the count until which an event or a special day echoes in its detector
     ("flagged", "i8"),  # how many there have been; the latest are kept, for `sensieve explain`
     ("flag_time", "i8", (FLAGS_KEPT,)),
     ("flag_band", "f8", (FLAGS_KEPT, 3)),  # value, lower, upper
@@ -132,14 +132,18 @@ def _decide(
                 verdicts.compare_with_peers(reading, situation)
         ground = PROFILE
     if situation.side and reading.peer:
-        if abs(residual(reading)) >= MOVED_SIGMAS / 2:
+        # One that has moved with the event may since have taken it for its new level, and is not staying put.
+        has_moved = reading.count <= member.settling
+        if has_moved or situation.side * residual(reading) >= MOVED_SIGMAS / 2:
             member.settling = reading.count + verdicts.SETTLING_READINGS
-        verdicts.follow_event(reading, situation)
+        if has_moved:
+            verdicts.allow_settling(reading, threshold)
+        verdicts.follow_event(reading, situation, has_moved)
         ground = EVENT
     elif reading.count <= member.settling and verdicts.allow_settling(reading, threshold):
         ground = SETTLING
     if situation.special_day and verdicts.allow_rest(reading):
-        ground = SPECIAL_DAY
+        member.settling, ground = reading.count + verdicts.SETTLING_READINGS, SPECIAL_DAY
     if ground == PROFILE and seasonal and situation.peers and verdicts.add_up(member, reading):
         return ADDED_UP
     if (score >= 1) != (reading.score >= 1):

@@ -73,12 +73,12 @@ def compare_with_peers(reading: Row, peers: Row) -> None:
 
 
 @helper
-def follow_event(reading: Row, effect: Row) -> None:
+def follow_event(reading: Row, effect: Row, has_moved: bool) -> None:
     """Expect of the sensor what the event does to the others. If some are spared, it may be spared too."""
     departure = reading.value - reading.usual
     reach = max(reading.upper - reading.usual, reading.usual - reading.lower, (reading.upper - reading.lower) / 2)
     reach = reach * max(1.0, min(abs(1 + effect.move / reading.usual), 2.0) if reading.usual else 1.0) + effect.slack
-    if effect.unanimous and abs(effect.move) > reach:
+    if effect.unanimous and abs(effect.move) > reach and not (has_moved and abs(departure) < reach):
         _move(reading, reading.usual + effect.move, reach)
     elif departure * effect.side > 0:
         score = reading.score

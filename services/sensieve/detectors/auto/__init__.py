@@ -4,20 +4,16 @@ import math
 
 import numpy as np
 
-from sensieve.candidates import BURST, DRIFT, JUMP, NOISE, OFFSET, RANGE, SHAPE, SHIFTED, SPIKE
+from sensieve.candidates import DRIFT, JUMP, NOISE, OFFSET, RANGE, SHAPE, SHIFTED, SPIKE
 from sensieve.compiled import Array, Row, helper, kernel
-from sensieve.detectors.auto import baseline, calibration, cycle, shifts, signals
+from sensieve.detectors.auto import baseline, calibration, cycle, scales, shifts, signals
 from sensieve.detectors.auto.calibration import BLOCK, SIGNALS
 from sensieve.detectors.base import LARGEST_SCORE, Detector, least_scale
 from sensieve.times import DAY, HOUR
 
-# Each memory is a time, but never fewer than a number of readings.
-LEVEL_TIME, LEVEL_READINGS = 20 * HOUR, 20
-SCALE_TIME, SCALE_READINGS = 2 * DAY, 500
+LEVEL_TIME, LEVEL_READINGS = 20 * HOUR, 20  # its memory: the longer of the two
 HISTORY_READINGS = 4000  # with `memory`: of the range, and the half-life of peaks
 RESOLUTION = 0.002  # of the whole signal's deviation; on a noiseless pattern a smaller error is immaterial
-YOUTH = 4  # a young sensor's scale weighs a reading by its age cubed, to shed the errors of its first days
-CLIP_SIGMAS = 4.0  # one wild value must not widen the band
 UNLEARNED = 4  # the first readings only show the range, by which the next are clipped
 CADENCE_READINGS = 16  # after these the cadence is known well enough to lay out the day
 
@@ -95,9 +91,8 @@ def _lay_out(sensor: Row, reading: Row) -> None:
     changed = not sensor.cadence / tolerance <= cadence <= sensor.cadence * tolerance
     if changed:
         sensor.cadence = cadence
-    if (changed and not sensor.period and baseline.day_slots(cadence) != sensor.slots) or baseline.period_has_failed(
-        sensor, reading.time
-    ):
+    outgrown = changed and not sensor.period and baseline.day_slots(cadence) != sensor.slots
+    if outgrown or baseline.period_has_failed(sensor, reading.time):
         baseline.begin_cycle(sensor, reading.time, cadence, 0.0)
 
 
@@ -139,6 +134,11 @@ def _step(
 
     # How far the reading departs from it.
     sensor.count += 1
+    back = shifts.go_back(sensor, reading.time, error, signals.SIGMAS * sigma * spread)
+    if back:
+        signals.set_bars(sensor, signals.SIGMAS * tiny, centres, bars)
+        error, carried = error - back, 0.0
+        reading.usual += back
     jump = error - carried
     signals.measure(sensor, value, error / spread, jump / jump_spread, bars, values)
     signal, score = signals.strongest(sensor, sigma, centres, bars, values)
@@ -152,25 +152,27 @@ def _step(
 
     step = shifts.follow(sensor, reading.time, error, sigma, score >= 1 and signal <= RANGE)
     if step:
-        shifts.accept(sensor, step)
+        shifts.accept(sensor, reading.time, step)
         reading.event, reading.deviation = SHIFTED, step
         return
 
-    # Learning, from errors that are clipped unless errors of that size are common.
+    # What to learn from it.
     gap = min(reading.gap, 2 * reading.cadence)
     history_rate = min(gap / memory, 1 / HISTORY_READINGS)
-    clipped = _clip(sensor, error, SPIKE, sigma, spread, bars)
-    known = sensor.run > shifts.BRIEF or _is_known(sensor, value, centres[RANGE])
+    clipped = scales.clip(sensor, error, SPIKE, sigma, spread, bars)
+    # A lasting change in the first cycles is no glitch, but the cycle's own shape.
+    lasting = sensor.run > shifts.BRIEF and not baseline.is_settled(sensor, reading.time)
+    known = lasting or scales.is_known(sensor, value, centres[RANGE])
     baseline.learn(sensor, reading.time, gap, cycle_value, pattern + error, pattern + clipped, known)
-    clipped_jump = _clip(sensor, jump, JUMP, jump_sigma, jump_spread, bars)
-    _learn_scales(sensor, reading.time, value, clipped, clipped_jump, gap, history_rate, bars)
+    clipped_jump = scales.clip(sensor, jump, JUMP, jump_sigma, jump_spread, bars)
+    scales.learn(sensor, reading.time, value, clipped, clipped_jump, gap, history_rate, bars)
     if sensor.run <= shifts.BRIEF:
         baseline.note_error(sensor, clipped**2 / max(sensor.variance, tiny * tiny), score >= 1 and signal <= JUMP)
         excess = clipped_jump**2 / max(sensor.jump_variance, tiny * tiny) - 1
         sensor.hour_jumps[hour] += baseline.SPREAD_RATE * min(gap / HOUR, 1.0) * (excess - sensor.hour_jumps[hour])
         sensor.level += max(1 / sensor.count, min(gap / LEVEL_TIME, 1 / LEVEL_READINGS)) * clipped
     if sensor.count % BLOCK == 0 and (sensor.run <= shifts.BRIEF or shifts.are_a_habit(sensor)):
-        _end_block(sensor, reading.time, history_rate, centres)
+        scales.end_block(sensor, reading.time, history_rate, centres)
     sensor.last_error = clipped
     _follow_period(sensor, reading, error, clipped, slope, sigma)
 
@@ -192,77 +194,6 @@ def _describe_band(
         else:
             reading.lower = reading.usual - reach
     reading.expected = min(max(reading.usual + carried, reading.lower), reading.upper)
-
-
-@helper
-def _clip(sensor: Row, error: float, signal: int, sigma: float, spread: float, bars: Array) -> float:
-    if sensor.count <= calibration.LEAST_READINGS:
-        return error
-    side = 2 * signal + (error < 0)
-    limit = spread * max(CLIP_SIGMAS * sigma, min(sensor.peaks[side, 2], bars[side]))
-    return float(min(max(error, -limit), limit))
-
-
-@helper
-def _is_known(sensor: Row, value: float, centre: float) -> bool:
-    """Whether the sensor has been about this far from its mean before."""
-    distance = value - sensor.mean
-    reach = sensor.peaks[2 * RANGE, 0] - centre if distance > 0 else sensor.peaks[2 * RANGE + 1, 0] + centre
-    return bool(sensor.count <= calibration.LEAST_READINGS or abs(distance) <= calibration.MARGIN * reach)
-
-
-@helper
-def _learn_scales(
-    sensor: Row, time: int, value: float, error: float, jump: float, gap: float, history_rate: float, bars: Array
-) -> None:
-    if baseline.has_improved(sensor):  # what was unexplained so far says nothing of the errors to come
-        sensor.scale_count = BLOCK
-        sensor.slow_level = sensor.level
-        for signal in (SPIKE, JUMP, BURST, OFFSET, DRIFT, NOISE):
-            calibration.forget(sensor, signal)
-    sensor.scale_count += 1
-    young = YOUTH / (sensor.scale_count + YOUTH - 1)
-    rate = max(young, min(gap / SCALE_TIME, 1 / SCALE_READINGS))
-    sensor.variance += rate * (error * error - sensor.variance)
-    sensor.jump_variance += rate * (jump * jump - sensor.jump_variance)
-    sensor.jump_size += rate * (abs(jump) - sensor.jump_size)
-    limit = CLIP_SIGMAS**2 if sensor.count > 2 * calibration.LEAST_READINGS else math.inf
-    sensor.burst_variance += rate * (_square(sensor.burst, sensor.burst_variance, limit) - sensor.burst_variance)
-    sensor.offset_variance += rate * (_square(sensor.offset, sensor.offset_variance, limit) - sensor.offset_variance)
-    # The mean of 32 readings has been seen too few times for its variance to be trusted below that of noise.
-    sensor.offset_variance = max(sensor.offset_variance, sensor.jump_variance / (2 * signals.OFFSET_READINGS))
-    sensor.carry_fit[0] += rate * (error * sensor.last_error - sensor.carry_fit[0])
-    sensor.carry_fit[1] += rate * (sensor.last_error**2 - sensor.carry_fit[1])
-    sensor.usual_noise += max(young, history_rate) * (sensor.noise - sensor.usual_noise)
-
-    rate = max(1 / sensor.count, history_rate)
-    distance = signals.within_bars(value - sensor.mean, RANGE, bars)
-    sensor.mean += rate * distance
-    sensor.value_variance += rate * (distance * distance * (1 - rate) - sensor.value_variance)
-    settled = baseline.is_settled(sensor, time)  # until then the level wanders with the unlearned cycle
-    rate = max(1 / sensor.scale_count, history_rate) if settled else 1.0
-    sensor.slow_level += rate * (sensor.level - sensor.slow_level)
-    # Clipped closely, or a drift would widen its own band as fast as it grew.
-    limit = max(4 * sensor.drift_variance, sensor.variance / signals.SIGMAS**2)
-    drift = sensor.level + sensor.offset - sensor.slow_level
-    sensor.drift_variance += rate * settled * (min(drift * drift, limit) - sensor.drift_variance)
-
-
-@helper
-def _square(value: float, variance: float, limit: float) -> float:
-    return min(value * value, limit * variance) if variance > 0 else value * value
-
-
-@helper
-def _end_block(sensor: Row, time: int, history_rate: float, centres: Array) -> None:
-    fading = min(BLOCK * math.log(2) * history_rate, 0.5)
-    for signal in range(SIGNALS):
-        ends = calibration.block_ends(sensor, time, DAY if signal == DRIFT else calibration.BLOCK_TIME)
-        calibration.end_block(sensor, 2 * signal, centres[signal], fading, ends)
-        if signal == NOISE:  # it falls slowly, and must not meet its own peaks on the way
-            ends = sensor.count % (2 * calibration.LONGEST_BLOCK) == 0
-        calibration.end_block(sensor, 2 * signal + 1, -centres[signal], fading, ends)
-    sensor.block_held, sensor.block_time = 0, time
 
 
 @helper

@@ -8,12 +8,21 @@ from sensieve.times import MINUTE
 
 LASTING_READINGS = 30
 LASTING_TIME = 15 * MINUTE
-SETTLING_READINGS = 8  # the step is the mean of about this many, so that a slow transition is left behind
+SETTLING_READINGS = 12  # the step is the mean of about this many, so that a slow transition is left behind
 BRIEF = 3  # readings; a longer run moves neither the level nor the bars until it ends
+WAY_BACK = 10  # for this many times as long as a step took to accept, going back to the old level is no news
 APART = 1000  # readings; closer shifts are a habit
 LEAST_SIGMAS = 2.0  # the recent error must stay above this for a run to go on
 
-FIELDS = [("run", "i4"), ("run_began", "i8"), ("run_step", "f8"), ("before_run", "f4", (5,)), ("habit_until", "i8")]
+FIELDS = [
+    ("run", "i4"),
+    ("run_began", "i8"),
+    ("run_step", "f8"),
+    ("before_run", "f4", (5,)),
+    ("habit_until", "i8"),
+    ("way_back", "f8"),
+    ("way_back_until", "i8"),
+]
 
 
 @helper
@@ -45,12 +54,10 @@ def are_a_habit(sensor: Row) -> bool:
 
 
 @helper
-def accept(sensor: Row, step: float) -> None:
+def accept(sensor: Row, time: int, step: float) -> None:
     """Move the level. The run is unlearned, so that the bands stay narrow, unless steps are a habit."""
-    sensor.level += step
-    sensor.mean += step
-    sensor.slow_level += step
-    sensor.burst = sensor.offset = sensor.last_error = 0.0
+    _move_level(sensor, step)
+    sensor.way_back, sensor.way_back_until = -step, time + WAY_BACK * (time - sensor.run_began)
     sensor.noise = sensor.usual_noise
     if not are_a_habit(sensor):
         sensor.block_peaks[:] = -math.inf
@@ -60,7 +67,27 @@ def accept(sensor: Row, step: float) -> None:
     sensor.habit_until = sensor.count + APART
     for rank in range(3):  # the range now takes in both levels
         sensor.peaks[2 * RANGE + (step < 0), rank] += abs(step)
-        sensor.peaks[2 * DRIFT, rank] += step
-        sensor.peaks[2 * DRIFT + 1, rank] -= step
+
+
+@helper
+def go_back(sensor: Row, time: int, error: float, reach: float) -> float:
+    """If a recent step has just ended, return to the level before it. Return how far the level moved."""
+    step = float(sensor.way_back)
+    if time > sensor.way_back_until or not abs(error - step) < min(abs(error), reach) or abs(error) < reach / 2:
+        return 0.0
+    _move_level(sensor, step)
+    sensor.run, sensor.way_back = 0, 0.0
+    return step
+
+
+@helper
+def _move_level(sensor: Row, step: float) -> None:
+    sensor.level += step
+    sensor.mean += step
+    sensor.slow_level += step
     sensor.lowest += step
     sensor.highest += step
+    sensor.burst = sensor.offset = sensor.last_error = 0.0
+    for rank in range(3):
+        sensor.peaks[2 * DRIFT, rank] += step
+        sensor.peaks[2 * DRIFT + 1, rank] -= step
