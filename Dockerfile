@@ -10,5 +10,6 @@ RUN useradd --create-home --uid 10001 sensieve
 USER 10001
 WORKDIR /home/sensieve
 ENV PATH=/opt/sensieve/bin:$PATH NUMBA_CACHE_DIR=/home/sensieve/.cache/numba
+RUN python -c "from sensieve.engines.in_process import compile_kernels; compile_kernels()"
 ENTRYPOINT ["sensieve"]
 CMD ["--help"]

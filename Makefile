@@ -43,7 +43,9 @@ constraints: .venv/tools
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[demo,dev]'
 	@touch $@
 
-# Numba's cache misses a change in a kernel or constant that another file uses.
+# Numba's cache misses a change in a kernel or constant that another file uses, so it is made anew.
 .venv/kernels: .venv/installed $(SOURCES)
 	@find services -name '*.nb[ci]' -delete
+	@echo 'Compiling kernels ...'
+	@$(BIN)/python -c 'from sensieve.engines.in_process import compile_kernels; compile_kernels()'
 	@touch $@

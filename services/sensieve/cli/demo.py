@@ -34,7 +34,7 @@ def run(args: Namespace) -> None:
         cluster = Cluster(config.settings)
         sent = publish(cluster, readings)
         say(f"Published {WEEKS} weeks of {len(readings.ids)} meters, with {len(faults)} faults in the last week.")
-        say("Waiting for the workers; on a first run they also compile their kernels ...")
+        say("Waiting for the workers ...")
         metrics = service.drain(sent)
         records = [record for poll in tail(cluster, from_start=True, follow=False) for record in poll]
         fleets = load_fleets(config)

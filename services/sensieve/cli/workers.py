@@ -24,7 +24,7 @@ def run(args: Namespace) -> None:
     config = load_config(args)
     connection, cluster = Connection(config.settings), Cluster(config.settings)
     cluster.prepare(*TOPICS)
-    compile_kernels(config)
+    compile_kernels({rule.detector for rule in config.rules})
     role = (ContentRole if args.command == "content" else ContextRole)(config, cluster, Trained(connection))
     with closing(Worker(role, Checkpoints(connection, role.name))) as worker:
         health.serve(worker, args.metrics_host, args.metrics_port)

@@ -1,11 +1,12 @@
 """Both stages in one process, with no servers: an exact rehearsal of the workers."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from sensieve import detectors
 from sensieve.candidates import SCORED, join
 from sensieve.compiled import Array
 from sensieve.config import Config
@@ -66,11 +67,11 @@ class Pipeline:
             held, held_sensor = held[final:], held_sensor[final:]
 
 
-def compile_kernels(config: Config) -> None:
-    """Run a few readings through, so that a worker does not compile while it owns partitions."""
+def compile_kernels(names: Iterable[str] = detectors.NAMES) -> None:
+    """Run a few readings through these detectors, so that a worker does not compile while it owns partitions."""
     count = 200
     steps = np.arange(count)
     readings = Batch(["a"], np.zeros(count, np.intp), steps * HOUR, np.sin(steps), steps)
-    for detector in {rule.detector for rule in config.rules}:
+    for detector in names:
         for _ in Pipeline(Config(detector=detector)).run(readings):
             pass

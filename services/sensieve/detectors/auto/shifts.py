@@ -73,7 +73,9 @@ def accept(sensor: Row, time: int, step: float) -> None:
 def go_back(sensor: Row, time: int, error: float, reach: float) -> float:
     """If a recent step has just ended, return to the level before it. Return how far the level moved."""
     step = float(sensor.way_back)
-    if time > sensor.way_back_until or not abs(error - step) < min(abs(error), reach) or abs(error) < reach / 2:
+    if time > sensor.way_back_until or not abs(error - step) < min(abs(error), reach):
+        return 0.0
+    if abs(error) < reach and sensor.burst / step < 0.4:  # after a small step, one reading could be noise
         return 0.0
     _move_level(sensor, step)
     sensor.run, sensor.way_back = 0, 0.0
