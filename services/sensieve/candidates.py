@@ -36,6 +36,7 @@ SCORED = np.dtype(
         ("drift", "f4"),  # the signed score of its level's drift
         ("rung", "u1"),  # its window in WINDOWS
         ("peer", "?"),  # it counts in its fleet's summary
+        ("moved", "i1"),  # up or down, by enough to be part of a fleet-wide event
         ("witness", "?"),  # forwarded only in case all others have moved
         ("shared", "?"),  # its sensor's stream is a covariate of others
         ("joins", "?"),  # its rule names covariates
@@ -107,10 +108,9 @@ def summed(reading: Row) -> tuple[int, int, int, int, int, int]:
     """A reading's terms in its fleet's summary."""
     if not reading.peer:
         return 0, 0, 0, 0, 0, 0
-    sigmas = residual(reading)
-    steps = round(min(max(sigmas, -CLIP_SIGMAS), CLIP_SIGMAS) * STEPS)
+    steps = round(min(max(residual(reading), -CLIP_SIGMAS), CLIP_SIGMAS) * STEPS)
     drift = round(min(max(reading.drift, -1.5), 1.5) * STEPS)
-    return 1, steps, steps * steps, drift, int(sigmas >= MOVED_SIGMAS), int(sigmas <= -MOVED_SIGMAS)
+    return 1, steps, steps * steps, drift, int(reading.moved > 0), int(reading.moved < 0)
 
 
 def as_sent(readings: Row, name: str) -> Array:

@@ -28,6 +28,14 @@ def kernel(function: Function) -> Function:
     return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
 
 
+@helper
+def rank_in(highest: Array, value: float) -> None:
+    """Enter a value in a short list of the highest, in falling order."""
+    for rank in range(len(highest)):
+        if value > highest[rank]:
+            value, highest[rank] = highest[rank], value
+
+
 def when_first_compiling(notify: Callable[[], None]) -> None:
     """Call `notify` once, if a kernel turns out not to be cached."""
 

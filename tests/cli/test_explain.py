@@ -20,7 +20,7 @@ def test_it_shows_profile_peers_baseline_and_verdicts(capsys):
     assert (sensor["cadence_seconds"], sensor["baseline"]["cycle_hours"]) == (3600, 24)
     assert sensor["week"][26] / sensor["week"][2] == pytest.approx(1.9, rel=0.1)
     event, trip, _ = sensor["flags"]
-    assert (event["verdict"], event["why"]) == ("cleared", "17 of its 17 peers are high, and that is allowed for")
+    assert (event["verdict"], event["why"]) == ("cleared", "17 of its 17 peers are high, and that explains it")
     assert (trip["score"] >= 1, trip["time"][:10]) == (True, "2026-02-04")
 
 

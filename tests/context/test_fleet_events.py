@@ -152,3 +152,24 @@ def test_constant_and_identical_sensors_give_finite_scores():
     result = run(fleet(series, context=lambda *_: {"constant": 3.0}))
     assert np.isfinite(result.readings["score"][result.readings["warm"]]).all()
     assert not [alert for alert in result.firing if alert.raised_at > stamp(at(2, 0, 0))]
+
+
+@pytest.mark.parametrize(("step", "day"), [(MINUTE, 0.5), (MINUTE, 5.3), (5 * MINUTE, 18.1)])
+def test_an_event_that_outlasts_a_shift_is_still_one_fleet_alert(step, day):
+    first, rows = int(day * DAY // step), int((day + 1) * DAY // step)
+    series = {f"s{n}": daily(rows, step, n) * (1 + n) for n in range(16)}
+    for values in series.values():
+        values[first : first + 6 * HOUR // step] *= 1.4
+    both, alone = (
+        [a.sensor_id for a in run(fleet(series, step), config).firing if a.raised_at >= stamp(first, step)]
+        for config in (None, ALONE)
+    )
+    assert both.count(None) == 1
+    assert len(both) - 1 <= len(alone) / 10
+
+
+def test_a_longer_wait_for_peers_covers_more_jitter():
+    batch = fleet(surged(offices(20)))
+    batch.time[:] += np.random.default_rng(0).integers(-30 * SECOND, 30 * SECOND, len(batch))
+    result = run(merged(batch), configured(context={"peer_wait": "2m"}))
+    assert [alert.sensor_id for alert in result.firing if alert.raised_at > stamp(START - 1)] == [None]

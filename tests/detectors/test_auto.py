@@ -131,3 +131,50 @@ def test_the_end_of_a_step_that_was_accepted_is_no_second_incident():
     result = one(values)
     assert result.raised == [2000, 2200]
     assert result.alerts[1].kind == "shift"
+
+
+def test_jitter_about_the_hour_changes_nothing():
+    jitter = np.random.default_rng(0).integers(-20 * SECOND, 20 * SECOND, 168 * 6)
+    exact, shaken = (one(office(6), times=MONDAY + HOUR * np.arange(168 * 6) + x).readings[-168:] for x in (0, jitter))
+    np.testing.assert_allclose(shaken["usual"], exact["usual"], atol=1)
+
+
+@pytest.mark.parametrize("size", [10, 20])
+def test_spikes_that_keep_coming_on_a_clean_sensor_are_all_flagged(size):
+    values, rows = noise(4000), 1500 + np.cumsum(np.random.default_rng(0).integers(40, 160, 15))
+    values[rows] = size
+    assert (one(values, MINUTE).readings["score"][rows] >= 1).all()
+
+
+@pytest.mark.parametrize("rows", [[20, 30], [3, 50], [60, 70], [10, 11, 12]])
+def test_several_wild_values_in_warm_up_do_no_harm(rows):
+    values = 50 + noise(1000)
+    values[rows], values[[400, 900]] = 1e9, 58
+    assert one(values).raised == [400, 900]
+
+
+@pytest.mark.parametrize("step", [15 * MINUTE, HOUR])
+def test_the_end_of_a_freeze_is_no_incident(step):
+    values = daily(2000, step)
+    values[1500:1580] = values[1500]
+    assert [alert.kind for alert in one(values, step).firing] == ["stuck"]
+
+
+@pytest.mark.parametrize("step", [MINUTE, 15 * MINUTE, HOUR])
+def test_a_sensor_that_is_switched_off_and_on_again_is_one_incident(step):
+    values = daily(7000, step)
+    values[4000:6000] = 0
+    assert [row for row in one(values, step).raised if 3900 < row < 6800] == [4000]
+
+
+def test_flips_of_the_last_digit_are_no_anomaly():
+    values = np.round(20 + 0.3 * (daily(8000, MINUTE) - 100 - noise(8000)) + 0.1 * noise(8000))
+    values[7000] += 3
+    assert [row for row in one(values, MINUTE).raised if row > 2 * 1440] == [7000]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_step_on_a_young_sensor_is_one_shift(seed):
+    values = daily(1500, 15 * MINUTE, seed)
+    values[800:] += 12
+    assert one(values, 15 * MINUTE).story == [("firing", "anomaly"), ("resolved", "shift")]

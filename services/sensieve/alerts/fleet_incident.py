@@ -13,9 +13,10 @@ from sensieve.alerts.reasons import number
 from sensieve.compiled import Array
 from sensieve.records import Alert
 from sensieve.state import Changes, Fields
-from sensieve.times import rfc3339
+from sensieve.times import HOUR, rfc3339
 
 CALM_WINDOWS = 6  # without the event, before it is over
+LASTING_CALM = 12 * HOUR  # sensors that have shifted their level no longer show the event, but will show its end
 FLEET_SHARE = 0.3  # of the sensors that are reporting: this many make an event, and it scores 1
 CRITICAL_SHARE = 0.6
 RATIO, AMOUNT, SIGMAS = range(3)
@@ -28,6 +29,7 @@ class Event:
     flag: int  # the index of a flagged reading that it bears on, or -1
     due: int
     until: int  # when these readings are no longer their sensors' latest
+    lasting: bool  # a sensor has just taken it for its new level
     side: int
     affected: int
     sensors: int
@@ -57,10 +59,11 @@ class FleetIncident:
         for event in events:
             alerts += self._end(dues, event.due)
             if self._open is None and event.flag >= 0:
-                self._open = _Open(self._fire(event, readings), 0, 0)
+                self._open = _Open(self._fire(event, readings), event.due, event.due)
                 alerts.append((event.due, self._open.alert))
             if self._open is not None:
-                self._open.last, self._open.over = event.due, event.due + CALM_WINDOWS * (event.until - event.due)
+                calm = max(CALM_WINDOWS * (event.until - event.due), event.lasting * LASTING_CALM)
+                self._open.last, self._open.over = event.due, max(self._open.over, event.due + calm)
                 if event.affected / event.sensors > (self._open.alert.share or 0):
                     self._open.alert = _describe(self._open.alert, event)
         return alerts + self._end(dues, int(dues[-1])) if len(dues) else alerts

@@ -37,6 +37,7 @@ def reason(verdict: Verdict) -> str:
     is_meter = not math.isnan(reading["register"])
     unit = reading["gap"] / HOUR if is_meter else 1.0
     value, lower, upper = (float(reading[name] * unit) for name in ("value", "lower", "upper"))
+    lower = max(lower, 0.0) if is_meter else lower
     step = _step(value, lower, upper)
     seen = f"{number(value, step)} {verdict.unit}".strip()
     if is_meter:
@@ -68,7 +69,9 @@ def band_text(value: float, lower: float, upper: float) -> str:
 
 def _step(value: float, lower: float, upper: float) -> float:
     """The least difference that must show."""
-    return min((x for x in (upper - lower, abs(value - lower), abs(value - upper)) if 0 < x < math.inf), default=0.0)
+    distances = [x for x in (abs(value - lower), abs(value - upper)) if 0 < x < math.inf]
+    nearest = min(distances, default=0.0)
+    return min(nearest, max(upper - lower, nearest / 1000))
 
 
 def _band(lower: float, upper: float, step: float) -> str:
@@ -101,13 +104,15 @@ def grounds(ground: int, peers: int, high: int, low: int, *, cleared: bool = Fal
     allowed = {EVENT: "that", SPECIAL_DAY: "the special day", SETTLING: "the wake of an event or a special day"}.get(
         ground
     )
-    return f"{among}, and {allowed} is allowed for" if allowed else among
+    if allowed:
+        return f"{among}, and {allowed} explains it" if cleared else f"{among}, but {allowed} does not explain it"
+    return among
 
 
 def number(value: float, step: float) -> str:
     """`value` with enough digits to show a difference of `step`, and at least three."""
-    if abs(value) < 1e-12 or not math.isfinite(value):
+    if abs(value) < 1e-29 or abs(value) < 1e-6 * step or not math.isfinite(value):
         return f"{value:.0f}".replace("-0", "0")
     magnitude = math.floor(math.log10(abs(value)))
-    digits = min(max(3, magnitude - math.floor(math.log10(step)) + 1), 10) if step > 0 else 3
-    return f"{value:.{max(digits, magnitude + 1) if magnitude < 12 else digits}g}"
+    digits = min(max(3, magnitude - math.floor(math.log10(step)) + 1), 15) if step > 0 else 3
+    return f"{value:.{max(digits, magnitude + 1) if magnitude < 15 else digits}g}"

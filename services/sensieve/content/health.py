@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from sensieve.candidates import EXPIRED, SILENT, STUCK
-from sensieve.compiled import Array, Row, helper, kernel
+from sensieve.compiled import Array, Row, helper, kernel, rank_in
 from sensieve.content.rules import LEARNED
 from sensieve.times import DAY, NEVER, SECOND
 
@@ -21,6 +21,8 @@ SILENT_GAPS = 2  # times the third longest
 SHORTEST_SILENCE = 30 * SECOND
 EXPIRY_CADENCES = 20  # so that a yearly series outlives `expire_after`
 
+KNOWN_QUANTUM = 4
+COARSE_RUN, COARSE_TIME = 5, 2 * DAY  # a sensor with such runs shows its longest only after a full cycle
 LIVELY = 30  # changes before a sensor can be stuck
 SHORTEST_STUCK = 10  # repeats
 STUCK_RUNS = 3  # times the third longest
@@ -36,6 +38,8 @@ FIELDS = [
     ("lowest", "f8"),
     ("highest", "f8"),
     ("changes", "u1"),
+    ("quantum", "f8"),  # its smallest step, and how often that has been seen
+    ("quanta", "u1"),
     ("repeats", "i4"),
     ("repeat_began", "i8"),
     ("runs", "f4", (3,)),  # in mid-range
@@ -58,13 +62,6 @@ CLOCK = np.dtype(
 
 
 @helper
-def _rank(longest: Array, length: float) -> None:
-    for rank in range(3):
-        if length > longest[rank]:
-            length, longest[rank] = longest[rank], length
-
-
-@helper
 def learn_gap(sensor: Row, gap: float) -> None:
     step = 1 + max(CADENCE_STEP, 64 / sensor.count**2)
     sensor.cadence = min(max(gap, sensor.cadence / step), sensor.cadence * step) if sensor.cadence else gap
@@ -73,7 +70,7 @@ def learn_gap(sensor: Row, gap: float) -> None:
         sensor.gaps[rank] *= kept
         sensor.runs[rank] *= kept
     sensor.lag *= kept
-    _rank(sensor.gaps, gap)
+    rank_in(sensor.gaps, gap)
 
 
 @helper
@@ -114,12 +111,13 @@ def follow_repeats(sensor: Row, rule: Row, reading: Row) -> None:
     value = reading.value
     if sensor.learning_count == 1:
         sensor.lowest = sensor.highest = value
-        sensor.changes = 0
+        sensor.value, sensor.changes, sensor.quantum, sensor.quanta = value, 0, math.inf, 0
+    _allow_for_rounding(sensor, reading)
     if sensor.learning_count > 1 and value == sensor.value:
         sensor.repeats = min(sensor.repeats + 1, 2**31 - 1)
     else:
         if _in_mid_range(sensor):
-            _rank(sensor.runs, sensor.repeats)
+            rank_in(sensor.runs, sensor.repeats)
         elif sensor.repeats > sensor.rest_repeats:
             sensor.rest, sensor.rest_repeats = sensor.value, sensor.repeats
         sensor.value, sensor.repeats, sensor.repeat_began = value, 0, reading.time
@@ -131,8 +129,22 @@ def follow_repeats(sensor: Row, rule: Row, reading: Row) -> None:
     elif sensor.repeats and reading.warm and sensor.changes >= LIVELY and _in_mid_range(sensor):
         first, third = sensor.runs[0], sensor.runs[2]
         limit = max(SHORTEST_STUCK, STUCK_RUNS * third, STUCK_RECORD * min(first, STUCK_RUNS * third))
-        reading.frozen = sensor.repeats >= limit
+        coarse = third >= COARSE_RUN and reading.time - sensor.learning_time < COARSE_TIME
+        reading.frozen = sensor.repeats >= limit and not coarse
         reading.odd_repeat = sensor.repeats > STUCK_RUNS * third
+
+
+@helper
+def _allow_for_rounding(sensor: Row, reading: Row) -> None:
+    """A flip of the last digit is no deviation. On a sensor with two values only, a full flip is."""
+    if sensor.quanta >= KNOWN_QUANTUM:
+        steps = 1.5 if sensor.highest - sensor.lowest > 1.5 * sensor.quantum else 0.5
+        reading.least_deviation = max(reading.least_deviation, steps * sensor.quantum)
+    step = abs(reading.value - sensor.value)
+    if 0 < step < 0.99 * sensor.quantum:
+        sensor.quantum, sensor.quanta = step, 1
+    elif 0 < step < 1.01 * sensor.quantum:
+        sensor.quanta = min(sensor.quanta + 1, KNOWN_QUANTUM)
 
 
 @helper

@@ -159,7 +159,9 @@ def select(
             continue
         reading.peer = reading.warm and not reading.shared and (seasonal[reading.detector] or reading.history > 0)
         if reading.peer and abs(residual(reading)) >= MOVED_SIGMAS:
-            forward[i] = True
+            reading.moved, forward[i] = 1 if residual(reading) > 0 else -1, True
+        elif reading.peer and seasonal[reading.detector] and reading.score >= 1:
+            reading.moved = 1 if reading.deviation > 0 else -1
         if reading.score >= NEAR_FLAG:
             reading.weight = 1
             sensor.follow_up = reading.count + CALM_READINGS

@@ -9,6 +9,7 @@ from sensieve.times import HOUR
 RISES_OF_A_METER = 30  # with next to no falls, these make a sensor a meter
 RISES_PER_FALL = 10  # at least; a meter that is reset daily and read hourly has 23
 FALLS_OF_A_GAUGE = 3  # beyond that share, or in a row
+GLITCH_READINGS = 2  # after an apparent reset, in which the old register may come back
 JITTER = 0.1  # a fall of less than this share of the register is not a reset
 
 FIELDS = [
@@ -20,6 +21,9 @@ FIELDS = [
     ("raw", "f8"),  # the previous reading as sent
     ("register", "f8"),  # the last one that was believed, and its time
     ("register_time", "i8"),
+    ("before_reset", "f8"),
+    ("before_reset_time", "i8"),
+    ("reset_readings", "u1"),
 ]
 
 
@@ -45,9 +49,15 @@ def usage(sensor: Row, time: int, value: float, first: bool) -> tuple[float, flo
     if first or time <= began:
         sensor.register, sensor.register_time = value, time
         return math.nan, 0.0
+    if sensor.reset_readings:
+        sensor.reset_readings -= 1
+        if value >= sensor.before_reset > 0:  # that was no reset, but a longer glitch
+            start, began, sensor.reset_readings = sensor.before_reset, sensor.before_reset_time, 0
     if value < start:
         reset = start - JITTER * abs(start)
         if sensor.raw < value and (sensor.raw < reset) == (value < reset):  # counting up again from where it fell
+            if value < reset / 2:
+                sensor.before_reset, sensor.before_reset_time, sensor.reset_readings = start, began, GLITCH_READINGS
             start, began = sensor.raw, sensor.time
         elif value < reset:
             return math.nan, 0.0

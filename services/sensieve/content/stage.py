@@ -50,6 +50,7 @@ class ContentStage:
         self._config = config
         self._detectors = [detectors.build(rule) for rule in config.rules]
         self._rules = rules.as_rows(config.rules, self._detectors)
+        self.longest_moment = summaries.longest_moment(config.settings.context)
         self.sensors = Sensors(config, fields or {})
 
     def process(self, batch: Batch, trained: Lookup | None = None, now: int = NO_CLOCK) -> Scored:
@@ -102,8 +103,9 @@ class ContentStage:
         readings["position"] = batch.position[taken]
         for zone, chosen in groups(table["zone"][rows]):
             readings["local"][chosen] = to_local(readings["time"][chosen], sensors.zones.items[zone])
+        summaries.set_moments(readings, WINDOWS, self.longest_moment)
         moved, old_fleets = sensors.move(rows)
-        outbox.add_news(rows[moved], MOVED, readings["time"][moved] + summaries.LONGEST_MOMENT, fleets=old_fleets)
+        outbox.add_news(rows[moved], MOVED, readings["time"][moved] + self.longest_moment, fleets=old_fleets)
         self._score(rows, readings)
         details = self._select(rows, readings, forward)
         outbox.add_summaries(*summaries.summarise(readings, table["fleet"][rows], forward))
@@ -140,7 +142,6 @@ class ContentStage:
         forward |= signed
         sample_every = self._config.settings.context.sample_every
         intake.select(table, self._rules, detectors.SEASONAL, rows, readings, sample_every, forward)
-        summaries.set_moments(readings, WINDOWS)
         return details
 
     def _add_covariates(

@@ -6,21 +6,29 @@ Sums are whole numbers, so they add up to the same in any order.
 
 import numpy as np
 
-from sensieve.candidates import MOST_WITNESSES, MOVED_SIGMAS, SUMMARY, residual, summed
+from sensieve.candidates import MOST_WITNESSES, SUMMARY, summed
 from sensieve.compiled import Array, kernel
-from sensieve.times import SECOND
+from sensieve.config import ContextSection
+from sensieve.times import SECOND, parse_duration
 
-LONGEST_MOMENT = 5 * SECOND  # readings this close are concurrent; well within the wait for peers
+USUAL_MOMENT = 5 * SECOND
+EARLY = 16  # a stamp early by one part in this many of its window still counts for the slot that it was meant for
+
+
+def longest_moment(settings: ContextSection) -> int:
+    """Readings this close are concurrent. It must be well within the wait for peers."""
+    return max(USUAL_MOMENT, parse_duration(settings.peer_wait) // 2)
 
 
 @kernel
-def set_moments(readings: Array, windows: Array) -> None:
+def set_moments(readings: Array, windows: Array, longest: int) -> None:
     """Give each reading the shortest window that holds its cadence, and the end of its moment."""
     for reading in readings:
         rung = 0
         while rung < len(windows) - 1 and windows[rung] < 0.9 * reading.cadence:
             rung += 1
-        moment = min(windows[rung], LONGEST_MOMENT)
+        moment = min(windows[rung], longest)
+        reading.local += windows[rung] // EARLY
         reading.rung, reading.due = rung, -(-reading.time // moment) * moment
 
 
@@ -49,7 +57,7 @@ def _sum(readings: Array, order: Array, starts: Array, forward: Array, summaries
             summary.due, summary.rung = reading.due, reading.rung
             for column, term in enumerate(summed(reading)):
                 summary.sums[column] += term
-            calm += abs(residual(reading)) < MOVED_SIGMAS
+            calm += reading.moved == 0
         if calm <= MOST_WITNESSES:
             for i in members:
                 readings[i].witness, forward[i] = not forward[i], True

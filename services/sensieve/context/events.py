@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 from msgspec import Struct, msgpack
 
-from sensieve.alerts.fleet_incident import FLEET_SHARE, SIGMAS, Event
-from sensieve.candidates import MOVED_SIGMAS, WINDOWS
+from sensieve.alerts.fleet_incident import FLEET_SHARE, Event
+from sensieve.candidates import SHIFTED, WINDOWS
 from sensieve.compiled import Array
 from sensieve.state import Changes, Fields, Packed, pack, unpack
 
@@ -22,7 +22,9 @@ SLACK_DEVIATIONS = 3.0  # median absolute deviations among the movers
 MOST_MOVERS = 2000  # the latest of them stand for all
 WORST_NAMED = 3
 
-MOVER = np.dtype([("due", "i8"), ("until", "i8"), ("profile", "i2"), ("score", "f8"), ("moves", "f8", (3,))])
+MOVER = np.dtype(
+    [("due", "i8"), ("until", "i8"), ("side", "i1"), ("profile", "i2"), ("score", "f8"), ("moves", "f8", (3,))]
+)
 EFFECT = np.dtype([("side", "i1"), ("unanimous", "?"), ("move", "f8"), ("slack", "f8")])  # side 0: no event
 
 
@@ -44,7 +46,7 @@ class Events:
         units = np.column_stack([np.abs(readings["usual"]), np.ones(len(readings)), readings["scale"]])
         with np.errstate(all="ignore"):
             moves = (readings["value"] - readings["usual"])[:, None] / units
-        moved = np.flatnonzero(readings["peer"] & (np.abs(moves[:, SIGMAS]) >= MOVED_SIGMAS))
+        moved = np.flatnonzero(readings["moved"])
         self._note(readings.take(moved), ids[moved], peers["profile"][moved], moves[moved])
 
         effects, events = np.zeros(len(readings), EFFECT), []
@@ -53,7 +55,7 @@ class Events:
             for movers, profile, share in self._scopes(due, side, affected, sensors, sizes):
                 chosen = group if profile is None else group[peers["profile"][group] == profile]
                 # Where sensors move both ways, each goes with its own side.
-                chosen = chosen[(effects["side"][chosen] != -side) | (side * moves[chosen, SIGMAS] > 0)]
+                chosen = chosen[(effects["side"][chosen] != -side) | (readings["moved"][chosen] == side)]
                 model, move, deviation = _agree(self._movers["moves"][movers])
                 effects["side"][chosen], effects["unanimous"][chosen] = side, share >= UNANIMOUS
                 effects["move"][chosen] = move * units[chosen, model]
@@ -63,7 +65,8 @@ class Events:
                 worst = self._ids[movers[np.argsort(-self._movers["score"][movers], kind="stable")]]
                 named = list(dict.fromkeys(worst))[:WORST_NAMED]
                 flag, until = int(flags[0]) if len(flags) else -1, int(self._movers["until"][movers].max())
-                events.append(Event(flag, due, until, side, affected, sensors, move, model, named))
+                lasting = bool((readings["event"][chosen] == SHIFTED).any())
+                events.append(Event(flag, due, until, lasting, side, affected, sensors, move, model, named))
         self._forget_old()
         return effects, sorted(events, key=lambda event: event.due)
 
@@ -75,6 +78,7 @@ class Events:
         if len(readings):
             movers = np.zeros(len(readings), MOVER)
             movers["due"], movers["until"] = readings["due"], readings["due"] + WINDOWS[readings["rung"]]
+            movers["side"] = readings["moved"]
             movers["profile"], movers["score"], movers["moves"] = profiles, readings["score"], moves
             self._movers, self._ids = np.concatenate([self._movers, movers]), np.concatenate([self._ids, ids])
             self._changed = True
@@ -91,7 +95,7 @@ class Events:
         """The fleet if enough of it has moved, then each such profile: its movers, its number, and their share."""
         end = int(np.searchsorted(self._movers["due"], due, side="right"))
         live = np.arange(max(0, end - MOST_MOVERS), end)
-        live = live[(self._movers["until"][live] > due) & (side * self._movers["moves"][live, SIGMAS] > 0)]
+        live = live[(self._movers["until"][live] > due) & (self._movers["side"][live] == side)]
         if len(live) < FEWEST_MOVERS:
             return
         if affected >= FLEET_SHARE * sensors:

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from sensieve.alerts.fleet_incident import LASTING_CALM
 from sensieve.alerts.reasons import ADDED_UP, EVENT, OWN_PAST, PROFILE, SETTLING, SPECIAL_DAY
-from sensieve.candidates import FULL_HISTORY, LIMIT, MOVED_SIGMAS, NO_HISTORY, apply_rule, residual
+from sensieve.candidates import FULL_HISTORY, LIMIT, MOVED_SIGMAS, NO_HISTORY, SHIFTED, apply_rule, residual
 from sensieve.compiled import Array, Row, helper, kernel
 from sensieve.context import gaussians, verdicts
 from sensieve.context.events import EFFECT
@@ -17,6 +18,7 @@ CLIP_UNSEEN = 4.0  # in the detector's standard deviations, while a profile has 
 FARTHEST_USUAL = 1000.0  # standard deviations; such a "usual" value was a glitch in the sensor's first week
 SPREAD_MEMORY = 400.0  # readings over which a sensor's own spread is averaged
 LEAST_VARIANCE_RATIO = 0.25  # a calm sensor's band narrows to half of its profile's, at most
+SETTLING_READINGS = 32  # the longest memory of a signal
 FLAGS_KEPT = 3
 
 # All that is known of a candidate's surroundings, and then what decided its verdict.
@@ -28,7 +30,7 @@ FIELDS = [
     ("excess_variance", "f8"),  # of this sensor's errors over its profile's, less 1
     ("evidence", "f8"),
     ("evidence_count", "i8"),
-    ("settling", "i8"),  # the count until which an event or a special day echoes in its detector
+    ("settled", "i8"),  # the time until which an event or a special day echoes in its detector
     ("flagged", "i8"),  # how many there have been; the latest are kept, for `sensieve explain`
     ("flag_time", "i8", (FLAGS_KEPT,)),
     ("flag_band", "f8", (FLAGS_KEPT, 3)),  # value, lower, upper
@@ -133,22 +135,32 @@ def _decide(
         ground = PROFILE
     if situation.side and reading.peer:
         # One that has moved with the event may since have taken it for its new level, and is not staying put.
-        has_moved = reading.count <= member.settling
-        if has_moved or situation.side * residual(reading) >= MOVED_SIGMAS / 2:
-            member.settling = reading.count + verdicts.SETTLING_READINGS
+        has_moved = reading.time < member.settled
+        if has_moved or reading.moved == situation.side or situation.side * residual(reading) >= MOVED_SIGMAS / 2:
+            _unsettle(member, reading)
         if has_moved:
-            verdicts.allow_settling(reading, threshold)
+            verdicts.allow_settling(reading, situation, threshold)
         verdicts.follow_event(reading, situation, has_moved)
         ground = EVENT
-    elif reading.count <= member.settling and verdicts.allow_settling(reading, threshold):
-        ground = SETTLING
+    elif reading.time < member.settled:
+        if reading.event == SHIFTED:
+            _unsettle(member, reading)
+        if verdicts.allow_settling(reading, situation, threshold):
+            ground = SETTLING
     if situation.special_day and verdicts.allow_rest(reading):
-        member.settling, ground = reading.count + verdicts.SETTLING_READINGS, SPECIAL_DAY
+        _unsettle(member, reading)
+        ground = SPECIAL_DAY
     if ground == PROFILE and seasonal and situation.peers and verdicts.add_up(member, reading):
         return ADDED_UP
     if (score >= 1) != (reading.score >= 1):
         verdicts.fit_band(reading)
     return ground
+
+
+@helper
+def _unsettle(member: Row, reading: Row) -> None:
+    echo = max(int(SETTLING_READINGS * reading.cadence), LASTING_CALM * (reading.event == SHIFTED))
+    member.settled = max(member.settled, reading.time + echo)
 
 
 @helper

@@ -11,7 +11,7 @@ SCATTER_POWER = 0.35  # a score is divided by this power of its peers' spread, s
 LEAST_SCATTER, SCATTER_PRIOR = 0.85, 8.0  # and the spread of few peers is pulled towards 1
 SHARP = 0.6  # a prediction with a spread under this knows what the detector does not, such as the weather
 DRIFT_GAIN = 1.5
-SETTLING_READINGS = 32
+SHARED_GAIN = 1.5  # the peers' mean is of clipped residuals
 
 EVIDENCE_KEPT = 0.8  # per reading
 EVIDENCE_ALLOWED = 0.3  # of a score, with each reading
@@ -80,17 +80,24 @@ def follow_event(reading: Row, effect: Row, has_moved: bool) -> None:
     reach = reach * max(1.0, min(abs(1 + effect.move / reading.usual), 2.0) if reading.usual else 1.0) + effect.slack
     if effect.unanimous and abs(effect.move) > reach and not (has_moved and abs(departure) < reach):
         _move(reading, reading.usual + effect.move, reach)
-    elif departure * effect.side > 0:
+    elif departure * effect.side > 0 or reading.moved == effect.side:
         score = reading.score
-        _move(reading, reading.usual + effect.side * min(abs(effect.move), abs(departure)), reach)
+        _move(reading, reading.usual + effect.side * min(abs(effect.move), max(effect.side * departure, 0.0)), reach)
         reading.score = min(reading.score, score)
 
 
 @helper
-def allow_settling(reading: Row, threshold: float) -> bool:
-    """After an event, the signals with a memory still hold it. Only the reading itself counts. True if that helps."""
-    alone = abs(reading.value - reading.usual) / reading.scale / threshold
-    helps = reading.signal != SPIKE and alone < reading.score
+def allow_settling(reading: Row, peers: Row, threshold: float) -> bool:
+    """After an event, baselines and running means still hold it. True if allowing for that helps.
+
+    Only the reading itself counts, and only as far as its peers' baselines are not off in the same way.
+    """
+    sigmas = (reading.value - reading.usual) / reading.scale
+    shared = min(max(math.copysign(1.0, sigmas) * peers.mean, 0.0) * SHARED_GAIN, abs(sigmas))
+    alone = (abs(sigmas) - shared) / threshold
+    if reading.signal == SPIKE and sigmas:
+        alone = reading.score * (1 - shared / abs(sigmas))
+    helps = alone < reading.score
     if helps:
         reading.score = alone
     return bool(helps)

@@ -11,7 +11,6 @@ from sensieve.candidates import SCORED, join
 from sensieve.compiled import Array
 from sensieve.config import Config
 from sensieve.content.stage import ContentStage
-from sensieve.content.summaries import LONGEST_MOMENT
 from sensieve.context.stage import ContextStage
 from sensieve.engines.clock import wall_clock
 from sensieve.records import Alert, Batch
@@ -51,7 +50,7 @@ class Pipeline:
             held_sensor = np.concatenate([held_sensor, readings.sensor[start:end][scored.taken]])
             for verdicts in outcome.verdicts:
                 held[np.searchsorted(held["position"], verdicts["position"])] = verdicts
-            final = int(np.searchsorted(held["time"], horizon - LONGEST_MOMENT))
+            final = int(np.searchsorted(held["time"], horizon - self.content.longest_moment))
             alerts = [alert for _, alert in sorted(outcome.alerts, key=lambda pair: (pair[0], pair[1].sensor_id or ""))]
 
             self.skipped += scored.skipped

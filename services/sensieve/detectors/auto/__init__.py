@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from sensieve.candidates import DRIFT, JUMP, NOISE, OFFSET, RANGE, SHAPE, SHIFTED, SPIKE
-from sensieve.compiled import Array, Row, helper, kernel
+from sensieve.compiled import Array, Row, helper, kernel, rank_in
 from sensieve.detectors.auto import baseline, calibration, cycle, scales, shifts, signals
 from sensieve.detectors.auto.calibration import BLOCK, SIGNALS
 from sensieve.detectors.base import LARGEST_SCORE, Detector, least_scale
@@ -14,14 +14,17 @@ from sensieve.times import DAY, HOUR
 LEVEL_TIME, LEVEL_READINGS = 20 * HOUR, 20  # its memory: the longer of the two
 HISTORY_READINGS = 4000  # with `memory`: of the range, and the half-life of peaks
 RESOLUTION = 0.002  # of the whole signal's deviation; on a noiseless pattern a smaller error is immaterial
-UNLEARNED = 4  # the first readings only show the range, by which the next are clipped
+WILD_RANGES = 1000
+UNLEARNED = 6  # the first readings only show the range, by which the next are clipped
 CADENCE_READINGS = 16  # after these the cadence is known well enough to lay out the day
 
 OWN_FIELDS = [
     ("count", "i8"),
     ("scale_count", "i8"),
     ("cadence", "f4"),  # that the cycle was laid out for
-    ("extremes", "f8", (4,)),  # the two lowest and the two highest of the first readings
+    ("extremes", "f8", (2, 4)),  # of the first readings: the lowest, negated, and the highest
+    ("off", "?"),  # it has shifted to one unchanging value, from this time
+    ("off_since", "i8"),
     ("last_error", "f8"),
     ("carry_fit", "f8", (2,)),  # of each error on the one before
     ("hour_jumps", "f4", (24,)),  # the variance of jumps in each hour of the day over the sensor's, less 1
@@ -55,22 +58,26 @@ def _score(states: Array, slots: Array, readings: Array, chosen: Array, strictne
         value = reading.value
         if sensor.count < calibration.LEAST_READINGS:
             value = _tame_early(sensor, reading)
-            if math.isnan(value):
+            if math.isnan(value) and not reading.warm:
                 continue
+            value = sensor.level if math.isnan(value) else value
         _lay_out(sensor, reading)
         _step(sensor, reading, value, strictness, memory, centres, bars, values)
 
 
 @helper
 def _tame_early(sensor: Row, reading: Row) -> float:
-    """Before there are bars, clip to the range that leaves out the lowest and the highest value so far."""
-    value, extremes = reading.value, sensor.extremes
+    """Before there are bars: clip to the range without the extremes, and give NaN for what is wildly beyond it."""
+    value, lowest, highest = reading.value, sensor.extremes[0], sensor.extremes[1]
     if sensor.scale_count == 0 and sensor.count == 0:
-        extremes[0] = extremes[1] = math.inf
-        extremes[2] = extremes[3] = -math.inf
-    extremes[1], extremes[0] = min(extremes[1], max(extremes[0], value)), min(extremes[0], value)
-    extremes[2], extremes[3] = max(extremes[2], min(extremes[3], value)), max(extremes[3], value)
-    low, high = extremes[1], extremes[2]
+        sensor.extremes[:] = -math.inf
+    rank_in(lowest, -value)
+    rank_in(highest, value)
+    low, high = -lowest[-1], highest[-1]
+    if sensor.count and high > low and not abs(value - low) < WILD_RANGES * (high - low):
+        return math.nan
+    if sensor.count and (high == low or highest[1] + lowest[1] < WILD_RANGES * (high - low)):
+        low, high = -lowest[1], highest[1]
     if sensor.count == 0:
         sensor.scale_count += 1
         if sensor.scale_count <= UNLEARNED:
@@ -127,9 +134,14 @@ def _step(
         reading.usual, reading.scale = usual, sigma * spread
         _describe_band(reading, sensor.mean, carried, spread, jump_spread, strictness, bars)
     error = value - usual
-    if reading.frozen:
+    switched_off = sensor.off and reading.since == sensor.off_since
+    if switched_off and reading.warm:
+        reading.usual = reading.expected = value
+        reading.lower, reading.upper = value - signals.SIGMAS * sigma, value + signals.SIGMAS * sigma
+        sensor.way_back_until += int(reading.gap)
+    if reading.frozen or switched_off:
         reading.score = 0.0 if reading.warm else math.nan
-        sensor.last_error, sensor.run = 0.0, 0
+        _pause(sensor)
         return
 
     # How far the reading departs from it.
@@ -150,9 +162,13 @@ def _step(
         reading.drift = values[DRIFT] / bars[2 * DRIFT + (values[DRIFT] < 0)] / strictness
         reading.deviation = values[signal] if signal in (OFFSET, DRIFT, NOISE) else error
 
+    if reading.odd_repeat and score >= 1 and sensor.run == 0:  # it is stuck, and not yet known to be
+        _pause(sensor)
+        return
     step = shifts.follow(sensor, reading.time, error, sigma, score >= 1 and signal <= RANGE)
     if step:
         shifts.accept(sensor, reading.time, step)
+        sensor.off, sensor.off_since = reading.since <= sensor.run_began + shifts.BRIEF * reading.cadence, reading.since
         reading.event, reading.deviation = SHIFTED, step
         return
 
@@ -162,7 +178,7 @@ def _step(
     clipped = scales.clip(sensor, error, SPIKE, sigma, spread, bars)
     # A lasting change in the first cycles is no glitch, but the cycle's own shape.
     lasting = sensor.run > shifts.BRIEF and not baseline.is_settled(sensor, reading.time)
-    known = lasting or scales.is_known(sensor, value, centres[RANGE])
+    known = lasting or scales.is_known(sensor, value, centres[RANGE], bars)
     baseline.learn(sensor, reading.time, gap, cycle_value, pattern + error, pattern + clipped, known)
     clipped_jump = scales.clip(sensor, jump, JUMP, jump_sigma, jump_spread, bars)
     scales.learn(sensor, reading.time, value, clipped, clipped_jump, gap, history_rate, bars)
@@ -175,6 +191,13 @@ def _step(
         scales.end_block(sensor, reading.time, history_rate, centres)
     sensor.last_error = clipped
     _follow_period(sensor, reading, error, clipped, slope, sigma)
+
+
+@helper
+def _pause(sensor: Row) -> None:
+    """Learn nothing, and let no running mean carry the pause into the readings after it."""
+    sensor.last_error = sensor.burst = sensor.offset = 0.0
+    sensor.noise, sensor.run = sensor.usual_noise, 0
 
 
 @helper

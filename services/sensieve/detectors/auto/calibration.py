@@ -7,11 +7,11 @@ signal has a heavy tail. A floor keeps Gaussian noise quiet.
 
 import math
 
-from sensieve.compiled import Row, helper
+from sensieve.compiled import Row, helper, rank_in
 from sensieve.times import HOUR
 
 SIGNALS = 7
-MARGIN = 1.25
+MARGIN = 1.2
 ORDINARY_PEAK = 0.6  # of the floor: about where the third peak of Gaussian noise lies
 TAIL_GAIN = 2.0  # how far the first peak may lead the third, per unit that the third is above ordinary
 BLOCK, BLOCK_TIME = 16, HOUR  # one peak comes from at least this many readings and this much time
@@ -58,10 +58,8 @@ def end_block(sensor: Row, side: int, centre: float, fading: float, ends: bool) 
         peaks[rank] -= fading * (peaks[rank] - centre)
     if not ends or (sensor.block_held >> side & 1 and sensor.count % LONGEST_BLOCK):
         return
-    peak, sensor.block_peaks[side] = sensor.block_peaks[side], -math.inf
-    for rank in range(3):
-        if peak > peaks[rank]:
-            peak, peaks[rank] = peaks[rank], peak
+    rank_in(peaks, sensor.block_peaks[side])
+    sensor.block_peaks[side] = -math.inf
 
 
 @helper

@@ -9,6 +9,7 @@ from sensieve.detectors.auto.calibration import BLOCK, SIGNALS
 from sensieve.times import DAY
 
 SCALE_TIME, SCALE_READINGS = 2 * DAY, 500  # their memory: the longer of the two
+GLITCH_BARS = 10  # a value further out was a glitch, even the second time
 YOUTH = 4  # a young sensor's scale weighs a reading by its age cubed, to shed the errors of its first days
 CLIP_SIGMAS = 4.0  # one wild value must not widen the band
 
@@ -18,15 +19,16 @@ def clip(sensor: Row, error: float, signal: int, sigma: float, spread: float, ba
     if sensor.count <= calibration.LEAST_READINGS:
         return error
     side = 2 * signal + (error < 0)
-    limit = spread * max(CLIP_SIGMAS * sigma, min(sensor.peaks[side, 2], bars[side]))
+    limit = spread * max(CLIP_SIGMAS * sigma, min(sensor.peaks[side, 2], bars[side]) * (1 - signals.cleanness(sensor)))
     return float(min(max(error, -limit), limit))
 
 
 @helper
-def is_known(sensor: Row, value: float, centre: float) -> bool:
+def is_known(sensor: Row, value: float, centre: float, bars: Array) -> bool:
     """Whether the sensor has been about this far from its mean before."""
     distance = value - sensor.mean
     reach = sensor.peaks[2 * RANGE, 0] - centre if distance > 0 else sensor.peaks[2 * RANGE + 1, 0] + centre
+    reach = min(reach, GLITCH_BARS * bars[2 * RANGE + (distance < 0)])
     return bool(sensor.count <= calibration.LEAST_READINGS or abs(distance) <= calibration.MARGIN * reach)
 
 
@@ -44,7 +46,9 @@ def learn(
     rate = max(young, min(gap / SCALE_TIME, 1 / SCALE_READINGS))
     sensor.variance += rate * (error * error - sensor.variance)
     sensor.jump_variance += rate * (jump * jump - sensor.jump_variance)
-    sensor.jump_size += rate * (abs(jump) - sensor.jump_size)
+    bulk = min(abs(jump), signals.NOISE_CLIP * math.sqrt(sensor.jump_variance))
+    sensor.bulk_size += rate * (bulk - sensor.bulk_size)
+    sensor.bulk_variance += rate * (bulk * bulk - sensor.bulk_variance)
     limit = CLIP_SIGMAS**2 if sensor.count > 2 * calibration.LEAST_READINGS else math.inf
     sensor.burst_variance += rate * (_square(sensor.burst, sensor.burst_variance, limit) - sensor.burst_variance)
     sensor.offset_variance += rate * (_square(sensor.offset, sensor.offset_variance, limit) - sensor.offset_variance)

@@ -28,6 +28,8 @@ FIELDS = [
 @helper
 def follow(sensor: Row, time: int, error: float, sigma: float, anomalous: bool) -> float:
     """Return the size of a step that has now lasted, or 0."""
+    if sensor.run and not are_a_habit(sensor):  # the run itself has widened the present one
+        sigma = min(sigma, math.sqrt(sensor.before_run[0]))
     if sensor.run and math.copysign(1.0, sensor.run_step) * sensor.burst < LEAST_SIGMAS * sigma:
         sensor.run = 0
     if not sensor.run:

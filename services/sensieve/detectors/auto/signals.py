@@ -9,16 +9,16 @@ from sensieve.detectors.auto.calibration import SIGNALS
 
 SIGMAS = 4.7  # the floor of most signals; Gaussian noise passes it once in 400,000 readings
 RANGE_SIGMAS = 2.5  # a signal that is mostly pattern has hard edges, well inside that floor
-DRIFT_SIGMAS = 5.0
+DRIFT_SIGMAS = 7.0
 LEAST_DRIFT = 1.5  # of the baseline's usual error
 LEAST_JUMP = 0.5  # of the baseline's usual error; on a very smooth signal anything less is immaterial
-HEAVY_EVENNESS, CLEAN_EVENNESS = 0.72, 0.76  # mean absolute over root mean square jump; 0.80 if Gaussian
+HEAVY_EVENNESS, CLEAN_EVENNESS = 0.765, 0.785  # mean absolute over root mean square jump; 0.80 if Gaussian
 BURST_READINGS = 4
 OFFSET_READINGS = 32
 NOISE_READINGS = 32
 SETTLED_READINGS = 300
 NOISE_CLIP = 3.0  # standard deviations, so that one spike is not a change in noise
-NOISIER, QUIETER = 1.0, 0.8  # floors, as shares of the usual noise
+NOISIER, QUIETER = 1.2, 0.8  # floors, as shares of the usual noise
 STILL_THERE = 2.0  # a signal with memory scores at most this many times the reading's own error
 UNEXPECTED_SIGMAS = 3.0  # a new extreme counts only as far as the baseline missed it
 
@@ -34,7 +34,8 @@ FIELDS = [
     ("value_variance", "f8"),
     ("variance", "f8"),  # of the error from the baseline
     ("jump_variance", "f8"),  # of the error from the one-step forecast
-    ("jump_size", "f8"),  # its mean absolute value
+    ("bulk_size", "f8"),  # its mean absolute value and mean square, closely clipped
+    ("bulk_variance", "f8"),
     ("burst", "f8"),
     ("burst_variance", "f8"),
     ("offset", "f8"),
@@ -76,12 +77,18 @@ def set_bars(sensor: Row, tiny: float, centres: Array, bars: Array) -> None:
     if sensor.strong_for or sensor.scale_count < SETTLED_READINGS:  # errors also shrink when a pattern is learned
         bars[2 * NOISE + 1] = math.inf
     # Where the noise is plainly Gaussian, high peaks are faults that recur and not a heavy tail.
-    evenness = sensor.jump_size / max(math.sqrt(sensor.jump_variance), tiny)
-    clean = min(max((evenness - HEAVY_EVENNESS) / (CLEAN_EVENNESS - HEAVY_EVENNESS), 0.0), 1.0)
+    clean = cleanness(sensor)
     for side in range(2 * JUMP + 2):
         bars[side] -= clean * max(bars[side] - calibration.MARGIN * max(floors[side // 2], tiny), 0.0)
     if sensor.count < calibration.LEAST_READINGS:
         bars[:] = math.inf
+
+
+@helper
+def cleanness(sensor: Row) -> float:
+    """1 if the bulk of the jumps is Gaussian, 0 if it is plainly not."""
+    evenness = sensor.bulk_size / math.sqrt(sensor.bulk_variance) if sensor.bulk_variance > 0 else 0.0
+    return float(min(max((evenness - HEAVY_EVENNESS) / (CLEAN_EVENNESS - HEAVY_EVENNESS), 0.0), 1.0))
 
 
 @helper
