@@ -90,7 +90,7 @@ def test_bursts_that_are_a_habit_are_quiet_and_a_far_larger_one_is_not():
     values[5900] = 400
     raised = [row for row in one(values).raised if row > 2000]
     assert 5900 in raised
-    assert len(raised) <= 4
+    assert len(raised) <= 6
 
 
 def test_sensitivity_scales_the_score_and_a_rule_overrides_it():

@@ -19,6 +19,7 @@ PROFILE_SHARE, PROFILE_MOVERS = 0.6, 5  # of one profile will do too, so that on
 LEAST_SHARE = 0.1  # of the fleet, even then
 UNANIMOUS = 0.8  # with this share moving, staying put is suspect
 SLACK_DEVIATIONS = 3.0  # median absolute deviations among the movers
+HANDICAPS = np.array([1.0, 1.5, 2.0])  # few movers can agree by chance, so the simpler ways of measuring are favoured
 MOST_MOVERS = 2000  # the latest of them stand for all
 WORST_NAMED = 3
 
@@ -123,5 +124,5 @@ def _agree(moves: Array) -> tuple[int, float, float]:
     with np.errstate(all="ignore"):
         middle = np.median(moves, axis=0)
         deviation = np.median(np.abs(moves - middle), axis=0)
-        model = int(np.nan_to_num(deviation / np.abs(middle), nan=np.inf).argmin())
+        model = int(np.nan_to_num(HANDICAPS * deviation / np.abs(middle), nan=np.inf).argmin())
     return model, float(middle[model]), float(deviation[model])

@@ -27,12 +27,10 @@ def read_files(paths: Sequence[Path], config: Config, warn: Warn) -> Batch:
     codes = {sensor_id: code for code, sensor_id in enumerate(ids)}
     sensor = np.concatenate([np.array([codes[name] for name in part.ids], np.intp)[part.sensor] for part in parts])
     time, value = (np.concatenate([part.time for part in parts]), np.concatenate([part.value for part in parts]))
-    known: set[str | None] = {
-        key for part in parts for each in {id(c): c for c in part.context or ()}.values() for key in each or ()
-    }
-    known.update(map(config.as_covariate, ids))
-    for name in sorted({name for rule in config.rules for name in rule.covariates or ()} - known):
-        warn(f'no column or sensor has values for the covariate "{name}"')
+    wanted = {name for rule in config.rules for name in rule.covariates or ()} - set(map(config.as_covariate, ids))
+    for name in sorted(wanted):
+        if not any(each and name in each for part in parts for each in part.context or ()):
+            warn(f'no column or sensor has values for the covariate "{name}"')
     order = np.argsort(time, kind="stable")
     context = None
     if any(part.context for part in parts):
@@ -96,13 +94,13 @@ def _long(table: CsvTable, id_column: str, others: list[str], warn: Warn) -> _La
 
 def _wide(table: CsvTable, others: list[str], config: Config, warn: Warn) -> _Layout:
     """One column per sensor, but for those that a rule names as covariates."""
-    wanted = {name: config.rules[config.rule_index(name)].covariates or [] for name in others}
+    rules = {name: config.rules[config.rule_index(name)] for name in others}
+    wanted = {name: [each for each in rule.covariates or () if each in others] for name, rule in rules.items()}
     covariates = {covariate for names in wanted.values() for covariate in names}
-    wanted = {name: [covariate for covariate in names if covariate in others] for name, names in wanted.items()}
     # A file of covariates alone, such as the weather, holds streams for the sensors of other files.
-    ids = [name for name in others if name not in covariates] or others
-    if ids is others:
-        ids, covariates = list(others), set()
+    if covariates == set(others):
+        covariates = set()
+    ids = [name for name in others if name not in covariates]
     # Beside a column called "value", text more likely names the sensor; that is an error below.
     for name in [] if table.find("value") else [name for name in ids if table.is_words(name)]:
         warn(f'{table.path}: skipped the column "{name}", which holds text')

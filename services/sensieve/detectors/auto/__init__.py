@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sensieve.candidates import DRIFT, JUMP, NOISE, OFFSET, RANGE, SHAPE, SHIFTED, SPIKE
+from sensieve.candidates import BURST, DRIFT, JUMP, NOISE, OFFSET, RANGE, SHAPE, SHIFTED, SPIKE
 from sensieve.compiled import Array, Row, helper, kernel, rank_in
 from sensieve.detectors.auto import baseline, calibration, cycle, scales, shifts, signals
 from sensieve.detectors.auto.calibration import BLOCK, SIGNALS
@@ -154,9 +154,11 @@ def _step(
     jump = error - carried
     signals.measure(sensor, value, error / spread, jump / jump_spread, bars, values)
     signal, score = signals.strongest(sensor, sigma, centres, bars, values)
-    shape = signals.shape_score(sensor, value, jump / slot_variance / jump_sigma, bars)
+    shape = signals.shape_score(sensor, value, jump / max(slot_variance / 3, 1.0) / jump_sigma, bars)
     if shape > score:
         signal, score = SHAPE if score < 1 else signal, shape
+    if score < 1 and shifts.goes_on(sensor, error, signals.SIGMAS):
+        signal, score = BURST, 1.0
     if reading.warm:
         reading.signal, reading.score = signal, min(score / strictness, LARGEST_SCORE)
         reading.drift = values[DRIFT] / bars[2 * DRIFT + (values[DRIFT] < 0)] / strictness

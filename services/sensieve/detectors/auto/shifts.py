@@ -51,6 +51,13 @@ def follow(sensor: Row, time: int, error: float, sigma: float, anomalous: bool) 
 
 
 @helper
+def goes_on(sensor: Row, error: float, sigmas: float) -> bool:
+    """Whether a run is as far out as ever, by the spread from before it; a young sensor's widens very quickly."""
+    far = abs(error) > sigmas * math.sqrt(sensor.before_run[0])
+    return bool(sensor.run > BRIEF and far and error / sensor.run_step > 0.75 and not are_a_habit(sensor))
+
+
+@helper
 def are_a_habit(sensor: Row) -> bool:
     return bool(sensor.count < sensor.habit_until)
 

@@ -9,7 +9,7 @@ from sensieve.detectors.auto.calibration import SIGNALS
 
 SIGMAS = 4.7  # the floor of most signals; Gaussian noise passes it once in 400,000 readings
 RANGE_SIGMAS = 2.5  # a signal that is mostly pattern has hard edges, well inside that floor
-DRIFT_SIGMAS = 7.0
+DRIFT_SIGMAS = 5.5
 LEAST_DRIFT = 1.5  # of the baseline's usual error
 LEAST_JUMP = 0.5  # of the baseline's usual error; on a very smooth signal anything less is immaterial
 HEAVY_EVENNESS, CLEAN_EVENNESS = 0.765, 0.785  # mean absolute over root mean square jump; 0.80 if Gaussian
@@ -47,6 +47,7 @@ FIELDS = [
     ("highest", "f8"),
     ("shape", "u2"),
     ("shapes_seen", "u1", (SHAPES // 8,)),
+    ("shapes_width", "f4"),  # of the range that they were seen in
     ("new_shape_rate", "f4"),
     ("shape_error", "f4"),
 ]
@@ -136,6 +137,9 @@ def shape_score(sensor: Row, value: float, jump_sigmas: float, bars: Array) -> f
     clipped = sensor.mean + within_bars(value - sensor.mean, RANGE, bars)
     sensor.lowest, sensor.highest = min(sensor.lowest, clipped), max(sensor.highest, clipped)
     width = sensor.highest - sensor.lowest
+    if width > 2 * sensor.shapes_width:  # the levels now mean something else
+        sensor.shapes_seen[:] = 0
+        sensor.shapes_width, sensor.new_shape_rate = width, 1.0 / SHAPE_LEVELS
     level = min(int((clipped - sensor.lowest) / width * SHAPE_LEVELS), SHAPE_LEVELS - 1) if width > 0 else 0
     sensor.shape = (sensor.shape * SHAPE_LEVELS + level) % SHAPES
     sensor.shape_error += (min(jump_sigmas * jump_sigmas, 4 * SIGMAS**2) - sensor.shape_error) / 2
