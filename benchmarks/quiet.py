@@ -18,19 +18,20 @@ SHAPES = {
 }
 
 
-def alerts_per_5000(shape, step, seeds=10):
+def alerts_per_5000(shape, step, seeds=10, after=0):
+    """Counted from the time `after` on."""
     rows, alerts = np.arange(READINGS), 0
     for seed in range(seeds):
         random = np.random.default_rng(seed)
         time = (rows + random.integers(7 * DAY // step)) * step
         values = SHAPES[shape](time / DAY + 1e-9, rows) + random.standard_normal(READINGS)
-        alerts += len(Detection.of(Batch(["a"], np.zeros(READINGS, np.intp), time, values, rows), Config()).firing())
-    return alerts / seeds / READINGS * 5000
+        firing = Detection.of(Batch(["a"], np.zeros(READINGS, np.intp), time, values, rows), Config()).firing()
+        alerts += sum(raised - time[0] >= after for _, raised, _ in firing)
+    return alerts / seeds / (READINGS - after // step) * 5000
 
 
 if __name__ == "__main__":
     print("| signal | each minute | each 5 minutes | hourly |\n| --- | --- | --- | --- |")
-    for shape in SHAPES:
-        print(
-            f"| {shape} | {' | '.join(f'{alerts_per_5000(shape, step):.2f}' for step in (MINUTE, 5 * MINUTE, HOUR))} |"
-        )
+    for shape, after in [*((shape, 0) for shape in SHAPES), ("office hours", 10 * DAY)]:
+        rates = (f"{alerts_per_5000(shape, step, after=after):.2f}" for step in (MINUTE, 5 * MINUTE, HOUR))
+        print(f"| {shape}{' after ten days' * bool(after)} | {' | '.join(rates)} |")

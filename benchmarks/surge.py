@@ -33,5 +33,5 @@ if __name__ == "__main__":
     )
     for name in "campus_a", "campus_b":
         alone, both = measure(name, context=False), measure(name, context=True)
-        cells = [f"{a} to {b} (−{1 - b / a:.0%})" for a, b in zip(alone[:2], both[:2], strict=True)]
+        cells = [f"{a} to {b} (−{1 - b / a:.1%})" for a, b in zip(alone[:2], both[:2], strict=True)]
         print(f"| {name} | {' | '.join(cells)} | {both[2]} of 8 |")

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import logging
 import os
 import sys
@@ -25,6 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         "sensieve.engines.faust",
     ):  # their failures reach the user as our own errors
         logging.getLogger(library).setLevel(logging.CRITICAL)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack a sensor id's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         importlib.import_module(f"sensieve.cli.{args.module}").run(args)
         sys.stdout.flush()
