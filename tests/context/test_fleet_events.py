@@ -173,3 +173,9 @@ def test_a_longer_wait_for_peers_covers_more_jitter():
     batch.time[:] += np.random.default_rng(0).integers(-30 * SECOND, 30 * SECOND, len(batch))
     result = run(merged(batch), configured(context={"peer_wait": "2m"}))
     assert [alert.sensor_id for alert in result.firing if alert.raised_at > stamp(START - 1)] == [None]
+
+
+def test_a_sensor_that_moves_less_than_the_others_has_not_stayed_put():
+    series = surged(offices())
+    series["m3"][START:END] *= 1.15 / 1.4
+    assert late(run(fleet(series))) == [None]

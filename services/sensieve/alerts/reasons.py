@@ -101,9 +101,7 @@ def grounds(ground: int, peers: int, high: int, low: int, *, cleared: bool = Fal
         return f"{among}, but there is too little history, so its own verdict stands"
     if ground == OWN_PAST:
         return "too few peers to compare, so its own verdict stands"
-    allowed = {EVENT: "that", SPECIAL_DAY: "the special day", SETTLING: "the wake of an event or a special day"}.get(
-        ground
-    )
+    allowed = {EVENT: "that", SPECIAL_DAY: "the special day", SETTLING: "a recent event or special day"}.get(ground)
     if allowed:
         return f"{among}, and {allowed} explains it" if cleared else f"{among}, but {allowed} does not explain it"
     return among

@@ -1,5 +1,6 @@
 import signal
 from argparse import Namespace
+from collections.abc import Iterable
 
 import msgspec
 from rich.text import Text
@@ -18,7 +19,7 @@ from sensieve.explanation import latest_flags
 from sensieve.records import Alert
 from sensieve.store.snapshots import load_fleets
 from sensieve.text import counted
-from sensieve.times import from_rfc3339, rfc3339
+from sensieve.times import WEEK, from_rfc3339, rfc3339
 
 CLEARED_SHOWN = 5
 
@@ -43,10 +44,12 @@ def run(args: Namespace) -> None:
     print()
     print_profiles([each for name, fleet in fleets.items() for each in describe(name, fleet)], "Profiles found")
     print()
-    print_incidents(alerts, "Alerts")
+    recent = [alert for alert in alerts if from_rfc3339(alert.raised_at) > readings.time[-1] - WEEK]
+    print_incidents(recent, "Alerts in the last week")
+    earlier = len({alert.id for alert in alerts}) - len({alert.id for alert in recent})
+    print(f"The weeks before, in which the patterns were learned, had {counted(earlier, 'incident')}.")
     print()
-    cleared = sorted(row for fleet in fleets.values() for row in _cleared(fleet))
-    print_table(["when (UTC)", "sensor", "why"], cleared[-CLEARED_SHOWN:], "Flags that context cleared (the latest)")
+    print_table(["when (UTC)", "sensor", "why"], _cleared(fleets.values()), "Flags that context cleared")
     print()
     found = [_found(fault, alerts) for fault in faults]
     rows: list[list[str | Text]] = [
@@ -66,12 +69,18 @@ def run(args: Namespace) -> None:
     )
 
 
-def _cleared(fleet: Fleet) -> list[list[str]]:
-    rows = []
-    for sensor_id, row in fleet.members.row_of.items():
-        for when, _, why in flag_rows([flag for flag in latest_flags(fleet, row) if flag.verdict == "cleared"][:1]):
-            rows.append([when, sensor_id, why])
-    return rows
+def _cleared(fleets: Iterable[Fleet]) -> list[list[str]]:
+    """The highest-scoring of the flags that the sensors still remember."""
+    flags = [
+        (flag, sensor_id)
+        for fleet in fleets
+        for sensor_id, row in fleet.members.row_of.items()
+        for flag in latest_flags(fleet, row)
+        if flag.verdict == "cleared"
+    ]
+    flags = sorted(flags, key=lambda pair: -pair[0].content_score)[:CLEARED_SHOWN]
+    rows = flag_rows([flag for flag, _ in flags])
+    return [[when, sensor_id, why] for (when, _, why), (_, sensor_id) in zip(rows, flags, strict=True)]
 
 
 def _found(fault: Fault, alerts: list[Alert]) -> bool:

@@ -78,7 +78,8 @@ def follow_event(reading: Row, effect: Row, has_moved: bool) -> None:
     departure = reading.value - reading.usual
     reach = max(reading.upper - reading.usual, reading.usual - reading.lower, (reading.upper - reading.lower) / 2)
     reach = reach * max(1.0, min(abs(1 + effect.move / reading.usual), 2.0) if reading.usual else 1.0) + effect.slack
-    if effect.unanimous and abs(effect.move) > reach and not (has_moved and abs(departure) < reach):
+    with_them = reading.moved == effect.side or (has_moved and abs(departure) < reach)
+    if effect.unanimous and abs(effect.move) > reach and not with_them:
         _move(reading, reading.usual + effect.move, reach)
     elif departure * effect.side > 0 or reading.moved == effect.side:
         score = reading.score
