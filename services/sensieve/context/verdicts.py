@@ -2,7 +2,7 @@
 
 import math
 
-from sensieve.candidates import DRIFT, JUMP, RANGE, SPIKE
+from sensieve.candidates import DRIFT, JUMP, RANGE, SPIKE, residual
 from sensieve.compiled import Row, helper
 from sensieve.detectors.base import LARGEST_SCORE
 
@@ -93,7 +93,7 @@ def allow_settling(reading: Row, peers: Row, threshold: float) -> bool:
 
     Only the reading itself counts, and only as far as its peers' baselines are not off in the same way.
     """
-    sigmas = (reading.value - reading.usual) / reading.scale
+    sigmas = residual(reading)
     shared = min(max(math.copysign(1.0, sigmas) * peers.mean, 0.0) * SHARED_GAIN, abs(sigmas))
     alone = (abs(sigmas) - shared) / threshold
     if reading.signal == SPIKE and sigmas:
