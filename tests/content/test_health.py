@@ -114,3 +114,13 @@ def test_a_sensor_that_keeps_relapsing_is_no_flood():
     *relapses, worse = one(values, max=60).raised
     assert 3 <= len(relapses) <= 6
     assert worse == 2510
+
+
+def test_a_meter_that_gave_no_usage_yet_expires_on_time():
+    rules = [{"match": "meter", "cumulative": True, "expire_after": "1d"}, {"silent_after": "never"}]
+    series = {"meter": np.full(200, np.nan), "other": noise(200)}
+    series["meter"][20] = 5
+    stage, batch = ContentStage(configured(sensors=rules)), fleet(series)
+    for start in range(0, len(batch), 20):
+        stage.process(batch[start : start + 20])
+    assert list(stage.sensors.table.row_of) == ["other"]

@@ -81,12 +81,12 @@ def accept(
             silences[i, 0], silences[i, 1] = sensor.time, health.silent_at(sensor, rule)
             sensor.silent = True
         _pass_time(sensor, clock, time)
-        sensor.raw = value
+        sensor.raw, clock.due = value, min(clock.due, health.expires_at(sensor, rule))
         if not abs(reading.value) <= LARGEST_VALUE:
             fates[i] = REGISTER
             continue
         forward[accepted], sensor.silent = sensor.silent, False
-        clock.due = min(clock.due, health.silent_at(sensor, rule), health.expires_at(sensor, rule))
+        clock.due = min(clock.due, health.silent_at(sensor, rule))
         _begin(sensor, rule, reading, time)
         accepted += 1
     return len(rows)
