@@ -2,19 +2,20 @@
 
 import http.client
 import json
-import os
+import signal
 import subprocess
 import sys
 import time
 from contextlib import ExitStack, closing
 
-from kafka import KafkaAdminClient, TopicPartition
-from kafka.errors import RetriableError
+from kafka import TopicPartition
 
+import tripwire
 from sensieve.config import load_settings
 from sensieve.demo.servers import Process, free_port
 from sensieve.demo.service import scrape
 from sensieve.engines.cluster import Cluster
+from sensieve.errors import KafkaTrouble
 
 SENSIEVE = [sys.executable, "-m", "sensieve"]
 PATIENCE_SECONDS = 90
@@ -38,8 +39,36 @@ def by_sensor(alerts):
 class WorkerProcess(Process):
     def __init__(self, stage, folder, *options):
         self.stage, self.port = stage, free_port()
-        command = [*SENSIEVE, stage, "--metrics-port", str(self.port), *map(str, options)]
-        super().__init__(command, folder / f"{stage}-{self.port}.log")
+        self._wire = folder / f"{stage}-{self.port}.trip"
+        command = [sys.executable, tripwire.__file__, self._wire, stage, "--metrics-port", self.port, *options]
+        super().__init__(list(map(str, command)), folder / f"{stage}-{self.port}.log")
+
+    @property
+    def ready(self):
+        return self.get("/readyz")[0] == 200
+
+    def said(self, text):
+        return self.log.read_text().count(text)
+
+    def trip(self, step, number):
+        """Have it send itself the signal when it next comes to this step."""
+        tripwire.arm(self._wire, step, number)
+
+    @property
+    def tripped(self):
+        return not self._wire.exists()
+
+    def stop(self):
+        self.child.send_signal(signal.SIGCONT)
+        return super().stop()
+
+    def series(self):
+        """Its metrics' names, with their labels, and their values."""
+        lines = (line.rpartition(" ") for line in self.get("/metrics")[1].splitlines() if not line.startswith("#"))
+        return {name.removeprefix("sensieve_"): float(value) for name, _, value in lines}
+
+    def recoveries(self, cause):
+        return self.series().get(f'recoveries_total{{cause="{cause}"}}')
 
     def metric(self, name):
         return scrape(self.port).get(f"sensieve_{name}")
@@ -59,13 +88,18 @@ class Deployment(ExitStack):
         super().__init__()
         self.folder = folder
         self.workers = []
+        self.cluster = None
         self.configure()
+        self.callback(lambda: self.cluster.close())
 
-    def configure(self, top="", context="", partitions=4, peer_wait="2s", checkpoint_every="200ms"):
+    def configure(self, top="", context="", partitions=4, peer_wait="2s", checkpoint_every="200ms", session="4s"):
         (self.folder / "sensieve.toml").write_text(
             f'{top}\n[context]\npeer_wait = "{peer_wait}"\n{context}\n'
-            f'[kafka]\npartitions = {partitions}\n[redis]\ncheckpoint_every = "{checkpoint_every}"\n'
+            f'[kafka]\npartitions = {partitions}\nsession_timeout = "{session}"\n'
+            f'[redis]\ncheckpoint_every = "{checkpoint_every}"\n'
         )
+        if self.cluster:
+            self.cluster.close()
         self.cluster = Cluster(load_settings(self.folder / "sensieve.toml"))
 
     def start(self, stage, *options):
@@ -88,10 +122,15 @@ class Deployment(ExitStack):
     def wait(self, condition):
         deadline = time.monotonic() + PATIENCE_SECONDS
         while not condition():
-            logs = "\n".join(worker.log.read_text() for worker in self.workers)
-            assert all(worker.child.poll() is None for worker in self.workers), logs
-            assert time.monotonic() < deadline, logs
+            assert all(worker.child.poll() is None for worker in self.workers), self.logs()
+            assert time.monotonic() < deadline, self.logs()
             time.sleep(0.1)
+
+    def wait_until_ready(self):
+        self.wait(lambda: all(worker.ready for worker in self.workers))
+
+    def logs(self):
+        return "\n".join(f"{worker.log.name}:\n{worker.log.read_text()[-3000:]}" for worker in self.workers)
 
     def ends(self, topic):
         self.cluster.prepare(topic)
@@ -100,13 +139,12 @@ class Deployment(ExitStack):
             return consumer.end_offsets(partitions)
 
     def committed(self, stage, ends):
-        with KafkaAdminClient(bootstrap_servers=os.environ["SENSIEVE_KAFKA"]) as admin:
-            group = self.cluster.name(stage)
-            try:
-                offsets = admin.list_group_offsets({group: list(ends)})[group]
-            except RetriableError:  # a new broker has no coordinator yet
-                return False
-        return all(end == 0 or (place in offsets and offsets[place].offset >= end) for place, end in ends.items())
+        topic = {"content": "readings", "context": "candidates"}[stage]
+        try:
+            offsets = self.cluster.committed(stage, topic, [place.partition for place in ends])
+        except KafkaTrouble:  # a new broker has no coordinator yet
+            return False
+        return all(offsets[place.partition] >= end for place, end in ends.items())
 
     def drain(self):
         """Wait until all that was published has been judged, and its alerts are in Kafka."""

@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 
 import servers
 from deployment import Deployment
+from real_servers import Certificates, Kafka, Redis
 from sensieve.demo.servers import embedded_broker, free_port, store
 
 settings.register_profile(
@@ -26,26 +27,40 @@ def pytest_report_header():
 def _clean_surroundings(tmp_path, monkeypatch):
     """No test sees the developer's own sensieve.toml or servers."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("SENSIEVE_PREFIX", raising=False)
+    for name in [name for name in os.environ if name.startswith("SENSIEVE_")]:
+        monkeypatch.delenv(name)
     monkeypatch.setenv("SENSIEVE_KAFKA", "127.0.0.1:1")
     monkeypatch.setenv("SENSIEVE_REDIS", "redis://127.0.0.1:1")
 
 
 @pytest.fixture(scope="session")
-def broker(tmp_path_factory):
-    missing = servers.missing_for_kafka()
-    if missing and os.environ.get("CI"):
-        pytest.fail(f"CI must test against Apache Kafka, which needs {missing}")
-    start = embedded_broker if missing else servers.apache_kafka
-    with start(tmp_path_factory.mktemp("kafka"), port := free_port()):
-        yield f"127.0.0.1:{port}"
+def certificates(tmp_path_factory):
+    return Certificates(tmp_path_factory.mktemp("certificates"))
 
 
 @pytest.fixture(scope="session")
-def apache_kafka(broker):
+def kafka_server(tmp_path_factory, certificates):
+    """Each test process has its own, so a test may restart it."""
     if missing := servers.missing_for_kafka():
+        if os.environ.get("CI"):
+            pytest.fail(f"CI must test against Apache Kafka, which needs {missing}")
         pytest.skip(f"needs Apache Kafka, which needs {missing}")
-    return broker
+    with Kafka(tmp_path_factory.mktemp("kafka"), certificates) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def apache_kafka(kafka_server):
+    return kafka_server.address
+
+
+@pytest.fixture(scope="session")
+def broker(request, tmp_path_factory):
+    if os.environ.get("CI") or not servers.missing_for_kafka():
+        yield request.getfixturevalue("apache_kafka")
+        return
+    with embedded_broker(tmp_path_factory.mktemp("kafka"), port := free_port()):
+        yield f"127.0.0.1:{port}"
 
 
 @pytest.fixture(scope="session")
@@ -65,3 +80,11 @@ def deployment(own_keys, broker, tmp_path, monkeypatch):
     monkeypatch.setenv("SENSIEVE_KAFKA", broker)
     with Deployment(tmp_path) as deployment:
         yield deployment
+
+
+@pytest.fixture
+def redis_server(own_keys, tmp_path, monkeypatch):
+    """One for this test alone, which may restart it."""
+    with Redis(tmp_path / "redis", "--appendonly", "yes") as server:
+        monkeypatch.setenv("SENSIEVE_REDIS", server.url)
+        yield server

@@ -39,16 +39,19 @@ def kafka_jars():
     return jars
 
 
-def apache_kafka(folder, port):
-    """One KRaft node. A folder that was used before keeps its topics."""
+def apache_kafka(folder, port, listeners=None, more_settings=None):
+    """One KRaft node, with further `listeners` by protocol. A folder that was used before keeps its topics."""
     controller = f"{LOOPBACK}:{free_port()}"
+    ports = {"PLAINTEXT": port, **(listeners or {})}
+    addresses = ",".join(f"{protocol}://{LOOPBACK}:{number}" for protocol, number in ports.items())
     settings = {
         "process.roles": "broker,controller",
         "node.id": 1,
         "controller.quorum.voters": f"1@{controller}",
         "controller.listener.names": "CONTROLLER",
-        "listeners": f"PLAINTEXT://{LOOPBACK}:{port},CONTROLLER://{controller}",
-        "advertised.listeners": f"PLAINTEXT://{LOOPBACK}:{port}",
+        "listeners": f"{addresses},CONTROLLER://{controller}",
+        "advertised.listeners": addresses,
+        "listener.security.protocol.map": ",".join(["CONTROLLER:PLAINTEXT", *(f"{name}:{name}" for name in ports)]),
         "log.dirs": "kafka-data",
         "offsets.topic.replication.factor": 1,
         "offsets.topic.num.partitions": 1,
@@ -56,11 +59,13 @@ def apache_kafka(folder, port):
         "transaction.state.log.min.isr": 1,
         "transaction.state.log.num.partitions": 1,
         "group.initial.rebalance.delay.ms": 0,
+        **(more_settings or {}),
     }
     properties, log = folder / "kafka.properties", folder / "kafka.log"
     properties.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
     java = ["java", "-Xmx1g", "-XX:+UseSerialGC", "-cp", f"{kafka_jars()}/*"]
-    _run([*java, "kafka.tools.StorageTool", "format", "--ignore-formatted", "-t", CLUSTER_ID, "-c", properties], folder)
+    if not (folder / "kafka-data" / "meta.properties").exists():
+        _run([*java, "kafka.tools.StorageTool", "format", "-t", CLUSTER_ID, "-c", properties], folder)
     log.unlink(missing_ok=True)
     broker = Process([*java, "kafka.Kafka", properties], log)
     return broker.wait_until(lambda: "Kafka Server started" in log.read_text(errors="replace"))

@@ -1,9 +1,10 @@
 """The records of the candidates topic: all that the context stage ever learns from the content stage."""
 
+import zlib
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from msgspec import MsgspecError, Struct, msgpack, structs
+from msgspec import MsgspecError, Struct, field, msgpack, structs
 
 from sensieve.compiled import Array, Row, helper
 from sensieve.state import Packed, pack, unpack
@@ -84,7 +85,7 @@ FULL_HISTORY = 2  # enough to raise a reading that the content stage let pass
 
 CALM_READINGS = 6  # an incident ends with a normal reading this long after its last anomalous one
 SHAPE_STEP = 0.04  # standard deviations per unit of a signature's int8 shape
-MAX_RECORD_BYTES = 900_000  # under the 1 MB that Kafka's clients and brokers allow by default
+MAX_BLOCK_BYTES = 900_000  # under the 1 MB that Kafka's clients and brokers allow by default
 
 
 @helper
@@ -147,6 +148,8 @@ class Block(Struct, tag="block"):
     sources: int = 1
     origin: str = ""  # that topic's id; positions start again when it is created anew
     sent: int = 0  # wall clock
+    epoch: int = 0  # of the sender's claim on the source
+    check: bytes = b""  # the record's CRC-32, which must come last
 
     def scored(self) -> Array:
         return unpack(self.rows, SCORED)
@@ -159,29 +162,38 @@ class Progress(Struct, tag="progress"):
     """For each source, a wall-clock time before which all of its readings have been passed on."""
 
     caught_up: dict[int, int]
+    epochs: dict[int, int] = field(default_factory=dict)
+    check: bytes = b""
 
 
 _encode = msgpack.Encoder().encode
 _decode = msgpack.Decoder(Block | Progress).decode
 
 
+def _checksum(data: bytes) -> bytes:
+    return zlib.crc32(memoryview(data)[:-4]).to_bytes(4)
+
+
 def decode(data: bytes) -> Block | Progress:
     """Raises ValueError for anything that `encode` did not write."""
     try:
         message = _decode(data)
+        if message.check and message.check != _checksum(data):  # records of earlier releases have none
+            raise ValueError("its checksum is wrong")
         if isinstance(message, Block) and message.summary_rows()["rung"].max(initial=0) >= len(WINDOWS):
             raise ValueError("it names an unknown window")
         if isinstance(message, Block) and not len(message.scored()) == len(message.ids) == len(message.details):
             raise ValueError("its columns differ in length")
-    except (MsgspecError, TypeError, RecursionError) as error:
+    except (MsgspecError, TypeError, RecursionError, SyntaxError) as error:
         raise ValueError(str(error)) from None
     return message
 
 
 def encode(message: Block | Progress) -> Iterator[bytes]:
     """The message as records that Kafka will take. A block that is too large is halved until it fits."""
-    data = _encode(message)
-    if isinstance(message, Progress) or len(data) <= MAX_RECORD_BYTES:
+    data = _encode(structs.replace(message, check=bytes(4)))
+    data = data[:-4] + _checksum(data)
+    if isinstance(message, Progress) or len(data) <= MAX_BLOCK_BYTES:
         yield data
         return
     rows, summaries = message.scored(), message.summary_rows()

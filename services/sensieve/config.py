@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from sensieve.errors import InputError
 from sensieve.records import Batch
-from sensieve.times import find_zone, parse_duration
+from sensieve.times import SECOND, find_zone, parse_duration
 
 DEFAULT_FILE = Path("sensieve.toml")
 DEFAULT_DETECTOR = "auto"
@@ -87,12 +87,38 @@ class ContextSection(_Section):
         self._check_durations("refresh", "peer_wait")
 
 
-class KafkaSection(_Section):
+class LimitsSection(_Section):
+    """In each partition."""
+
+    sensors: Count = 1_000_000
+    fleets: Count = 100_000
+
+
+class Access(_Section):
+    """How to log in to a server. Passwords themselves are never settings; see credentials.py."""
+
+    user: str | None = None
+    password_file: str | None = None
+    ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
+    key_password_file: str | None = None
+
+
+class KafkaSection(Access, kw_only=True):
     servers: str = "127.0.0.1:9092"
     partitions: Annotated[int, Meta(ge=1, le=10_000)] = 4
+    session_timeout: str = "10s"
+    tls: bool = False
+    sasl: str | None = None
+
+    def __post_init__(self) -> None:
+        self._check_durations("session_timeout")
+        if not SECOND <= parse_duration(self.session_timeout) <= 30 * SECOND:
+            raise ValueError("session_timeout must be from 1s to 30s")
 
 
-class RedisSection(_Section):
+class RedisSection(Access, kw_only=True):
     url: str = "redis://127.0.0.1:6379/0"
     checkpoint_every: str = "2s"
 
@@ -111,6 +137,7 @@ class Settings(_Section):
     missing: list[float] = field(default_factory=list)
     sensors: list[Rule] = field(default_factory=list)
     context: ContextSection = field(default_factory=ContextSection)
+    limits: LimitsSection = field(default_factory=LimitsSection)
     kafka: KafkaSection = field(default_factory=KafkaSection)
     redis: RedisSection = field(default_factory=RedisSection)
 
@@ -188,6 +215,13 @@ def load_settings(path: Path | None) -> Settings:
     settings.kafka.servers = os.environ.get("SENSIEVE_KAFKA") or settings.kafka.servers
     settings.redis.url = os.environ.get("SENSIEVE_REDIS") or settings.redis.url
     settings.prefix = os.environ.get("SENSIEVE_PREFIX") or settings.prefix
+    for server, access in ("KAFKA", settings.kafka), ("REDIS", settings.redis):
+        _override_access(server, access, path.parent if path else Path())
+    settings.kafka.sasl = os.environ.get("SENSIEVE_KAFKA_SASL") or settings.kafka.sasl
+    if tls := os.environ.get("SENSIEVE_KAFKA_TLS", "").lower():
+        if tls not in ("true", "false", "1", "0"):
+            raise InputError("SENSIEVE_KAFKA_TLS must be true or false")
+        settings.kafka.tls = tls in ("true", "1")
     # Kafka's own rule for topic names, with room for the suffixes.
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,200}", settings.prefix):
         raise InputError(
@@ -199,6 +233,15 @@ def load_settings(path: Path | None) -> Settings:
         if not address or not 0 < int(address[1]) < 2**16:
             raise InputError("the Kafka address is not host:port; set SENSIEVE_KAFKA, e.g. to 127.0.0.1:9092")
     return settings
+
+
+def _override_access(server: str, access: Access, folder: Path) -> None:
+    """A file named in the configuration is looked for beside it."""
+    for key in Access.__struct_fields__:
+        if value := os.environ.get(f"SENSIEVE_{server}_{key.upper()}"):
+            setattr(access, key, value)
+        elif key.endswith("_file") and (value := getattr(access, key)):
+            setattr(access, key, str(folder / value))
 
 
 def _read(path: Path) -> Settings:

@@ -2,7 +2,7 @@
 
 
 class SensieveError(Exception):
-    """Something outside the user's input went wrong, such as a server being away."""
+    """Something outside the user's input went wrong."""
 
     exit_code = 1
 
@@ -11,3 +11,17 @@ class InputError(SensieveError):
     """A file, an option or the configuration is wrong."""
 
     exit_code = 2
+
+
+class ServerError(SensieveError):
+    """Kafka or Redis is away, or refuses. A running worker waits for that to pass."""
+
+    server: str
+
+
+class KafkaTrouble(ServerError):
+    server = "kafka"
+
+
+class RedisTrouble(ServerError):
+    server = "redis"

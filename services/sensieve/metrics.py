@@ -1,6 +1,7 @@
 """Every metric of the workers. No label grows with the number of sensors."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import TypeVar
 
 from prometheus_client import (
     CollectorRegistry,
@@ -12,7 +13,18 @@ from prometheus_client import (
     disable_created_metrics,
 )
 
+RECOVERIES = ("redis_lost", "fenced", "topic_recreated", "partitions_added", "retention", "truncated", "client_failed")
 SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
+
+Metric = TypeVar("Metric", Counter, Gauge)
+
+
+def _at_zero(metric: Metric, labels: Mapping[str, Iterable[str]]) -> Metric:
+    """Each label value is there from the start, so that a rate sees its first rise."""
+    for values in labels.values():
+        for value in values:
+            metric.labels(value)
+    return metric
 
 
 class WorkerMetrics:
@@ -23,6 +35,12 @@ class WorkerMetrics:
         PlatformCollector(registry=self.registry)
         self.records = self._counter("records", "Kafka records consumed.")
         self.rejected = self._counter("rejected", "Records sent to the rejected topic.", cause=reject_causes)
+        self.rejected_share = self._gauge(
+            "rejected_share", "The highest share of rejects over a stretch of the last minute."
+        )
+        self.paused = self._gauge("paused", "1 while the worker waits for this server.", server=("kafka", "redis"))
+        self.recoveries = self._counter("recoveries", "Failures that the worker has recovered from.", cause=RECOVERIES)
+        self.lost = self._counter("lost_records", "Offsets that retention removed before they were read.")
         self.lag = self._gauge("lag_records", "Records not yet read in this worker's partitions.")
         self.partitions = self._gauge("partitions", "Partitions that this worker owns.")
         self.sensors = self._gauge("sensors", "Sensors known in this worker's partitions.")
@@ -30,15 +48,10 @@ class WorkerMetrics:
         self.checkpoint_time = self._histogram("checkpoint", "Time to write one partition's checkpoint.")
 
     def _counter(self, name: str, text: str, **labels: Iterable[str]) -> Counter:
-        """Each label value starts at zero, so that a rate sees its first rise."""
-        counter = Counter(f"sensieve_{name}", text, list(labels), registry=self.registry)
-        for values in labels.values():
-            for value in values:
-                counter.labels(value)
-        return counter
+        return _at_zero(Counter(f"sensieve_{name}", text, list(labels), registry=self.registry), labels)
 
-    def _gauge(self, name: str, text: str) -> Gauge:
-        return Gauge(f"sensieve_{name}", text, registry=self.registry)
+    def _gauge(self, name: str, text: str, **labels: Iterable[str]) -> Gauge:
+        return _at_zero(Gauge(f"sensieve_{name}", text, list(labels), registry=self.registry), labels)
 
     def _histogram(self, name: str, text: str) -> Histogram:
         return Histogram(f"sensieve_{name}_seconds", text, buckets=SECONDS, registry=self.registry)
@@ -62,6 +75,7 @@ class ContextMetrics(WorkerMetrics):
         self.cleared = self._counter("cleared", "Flags that context explained.")
         self.raised = self._counter("raised", "Unflagged readings that context found anomalous.")
         self.alerts = self._counter("alerts", "Alerts sent.", status=("firing", "resolved"))
+        self.replayed = self._counter("alerts_replayed", "Alerts that came about again, and were not sent again.")
         self.waiting = self._gauge("candidates_waiting", "Candidates that wait for other partitions.")
         self.incidents = self._gauge("open_incidents", "Incidents that have fired and not resolved.")
         self.profiles = self._gauge("profiles", "Profiles in this worker's fleets.")

@@ -7,6 +7,9 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
+MAX_RECORD_BYTES = 16 * 2**20  # compressed, such a record passes Kafka's default limit of 1 MB
+MAX_READINGS = 100_000  # in one record
+MAX_NESTING = 32
 MAX_ID_LENGTH = 256
 MAX_CONTEXT_KEYS = 64
 MAX_CONTEXT_TEXT = 256
@@ -26,6 +29,12 @@ class Batch:
     value: NDArray[np.float64]  # NaN where missing
     position: NDArray[np.int64]  # rises through the source, and is the same on every replay
     context: list[Context | None] | None = None  # None when no reading has any
+    from_records: bool = False  # positions are an offset and an index within its record
+
+    @property
+    def record(self) -> NDArray[np.int64]:
+        """Equal for readings that came in one record."""
+        return self.position >> INDEX_BITS if self.from_records else self.position
 
     def __len__(self) -> int:
         return len(self.time)
@@ -34,7 +43,7 @@ class Batch:
         used, sensor = np.unique(self.sensor[part], return_inverse=True)
         context = None if self.context is None else self.context[part]
         ids = [self.ids[i] for i in used.tolist()]
-        return Batch(ids, sensor, self.time[part], self.value[part], self.position[part], context)
+        return Batch(ids, sensor, self.time[part], self.value[part], self.position[part], context, self.from_records)
 
     def context_at(self, index: int) -> Context | None:
         return None if self.context is None else self.context[index]

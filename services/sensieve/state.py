@@ -7,7 +7,7 @@ so adding one needs no migration.
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from itertools import repeat
-from typing import Any
+from typing import Any, Protocol
 
 import msgspec
 import numpy as np
@@ -200,7 +200,12 @@ class SensorTable(Table):
         return super().changes(everything=everything) | self.ids.changes(everything=everything)
 
 
-def gather(parts: Iterable[Table | Texts], *, everything: bool = False) -> Changes:
+class Stateful(Protocol):
+    def changes(self, *, everything: bool = False) -> Changes:
+        """The fields that differ from the last call, or all of them."""
+
+
+def gather(parts: Iterable[Stateful], *, everything: bool = False) -> Changes:
     changes: Changes = {}
     for part in parts:
         changes |= part.changes(everything=everything)

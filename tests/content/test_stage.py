@@ -71,7 +71,7 @@ def test_a_large_block_is_split_into_records_that_kafka_takes():
     records = list(candidates.encode(block))
     parts = [candidates.decode(record) for record in records]
     assert len(records) > 1
-    assert max(map(len, records)) <= candidates.MAX_RECORD_BYTES
+    assert max(map(len, records)) <= candidates.MAX_BLOCK_BYTES
     assert b"".join(part.rows.data for part in parts) == block.rows.data
     assert b"".join(part.summaries.data for part in parts) == block.summaries.data
     assert [part.clock == block.clock for part in parts] == [False] * (len(parts) - 1) + [True]

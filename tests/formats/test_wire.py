@@ -43,7 +43,7 @@ def test_every_spelling_of_a_stamp_is_the_same_instant(stamp):
         (None, "empty"),
         (b"\xff\x00", "not_json"),
         (b'{"sensor_id": "a"', "not_json"),
-        (b"[" * 100_000, "not_json"),
+        (b"[" * 100_000, "too_deep"),
         (b"null", "wrong_shape"),
         (b'{"sensor_id": "a", "timestamp": 1}', "wrong_shape"),
         (record(value="high"), "wrong_shape"),

@@ -68,7 +68,10 @@ class FleetIncident:
                     self._open.alert = _describe(self._open.alert, event)
         return alerts + self._end(dues, int(dues[-1])) if len(dues) else alerts
 
-    def changes(self) -> Changes:
+    def firing(self) -> list[Alert]:
+        return [] if self._open is None else [self._open.alert]
+
+    def changes(self, *, everything: bool = False) -> Changes:
         return {"fleet_incident": None if self._open is None else msgpack.encode(self._open)}
 
     def _end(self, dues: Array, now: int) -> list[tuple[int, Alert]]:

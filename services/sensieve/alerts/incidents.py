@@ -26,6 +26,15 @@ def alert_id(fleet: str, sensor_id: str | None, kind: str, raised_at: str) -> st
     return hashlib.blake2b(msgspec.json.encode([fleet, sensor_id, kind, raised_at]), digest_size=12).hexdigest()
 
 
+def abandoned(alert: Alert, why: str) -> Alert:
+    """The last message of an incident whose end nobody will see."""
+    return _because(replace(alert, status="resolved", ended_at=alert.raised_at), why)
+
+
+def _because(alert: Alert, why: str) -> Alert:
+    return replace(alert, reason=f"{alert.reason.removesuffix('.')}; {why}.")
+
+
 class Incidents:
     def __init__(self, fleet: str, members: SensorTable, fields: Fields) -> None:
         self._fleet = fleet
@@ -84,13 +93,17 @@ class Incidents:
         member = self._members.rows[row]
         kinds = np.flatnonzero(member["open"]).tolist()
         alerts = [self._resolve(row, kind, member["last_time"] if kind == ANOMALY_KIND else time) for kind in kinds]
-        return [(time, replace(alert, reason=f"{alert.reason.removesuffix('.')}; {why}.")) for alert in alerts]
+        return [(time, _because(alert, why)) for alert in alerts]
 
     def open_for(self, row: int) -> list[Alert]:
         return [msgspec.json.decode(column[row], type=Alert) for column in self._firing if column[row]]
 
-    def changes(self) -> Changes:
-        return gather(self._firing)
+    def firing(self) -> list[Alert]:
+        rows = np.flatnonzero(self._members.rows["open"].any(axis=1)).tolist()
+        return [alert for row in rows for alert in self.open_for(row)]
+
+    def changes(self, *, everything: bool = False) -> Changes:
+        return gather(self._firing, everything=everything)
 
     def _keep(self, row: int, kind: int, alert: Alert) -> Alert:
         self._firing[kind][row] = msgspec.json.encode(alert).decode()

@@ -3,7 +3,6 @@ import logging
 import signal
 import sys
 from argparse import Namespace
-from contextlib import closing
 
 from sensieve.cli.inputs import load_config
 from sensieve.engines import health, stopping
@@ -11,7 +10,6 @@ from sensieve.engines.cluster import TOPICS, Cluster
 from sensieve.engines.in_process import compile_kernels
 from sensieve.engines.roles import ContentRole, ContextRole
 from sensieve.engines.worker import Worker
-from sensieve.store.checkpoints import Checkpoints
 from sensieve.store.connection import Connection
 from sensieve.store.trained import Trained
 
@@ -22,11 +20,11 @@ def run(args: Namespace) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # until the engine runs there is nothing to save
     logging.basicConfig(level=logging.INFO, format=f"%(asctime)s %(levelname)s {args.command}: %(message)s")
     config = load_config(args)
-    connection, cluster = Connection(config.settings), Cluster(config.settings)
+    cluster, connection = Cluster(config.settings), Connection(config.settings)
     cluster.prepare(*TOPICS)
     compile_kernels({rule.detector for rule in config.rules})
     role = (ContentRole if args.command == "content" else ContextRole)(config, cluster, Trained(connection))
-    with closing(Worker(role, Checkpoints(connection, role.name))) as worker:
-        health.serve(worker, args.metrics_host, args.metrics_port)
-        importlib.import_module(f"sensieve.engines.{args.engine}").run(worker, stopping.on_signal())
+    worker = Worker(role, connection)
+    health.serve(worker, args.metrics_host, args.metrics_port)
+    worker.run(importlib.import_module(f"sensieve.engines.{args.engine}").connect, stopping.on_signal())
     log.info("stopped")

@@ -10,15 +10,17 @@ import numpy as np
 from sensieve.candidates import EXPIRED, SILENT, STUCK
 from sensieve.compiled import Array, Row, helper, kernel, rank_in
 from sensieve.content.rules import LEARNED
-from sensieve.times import DAY, NEVER, SECOND
+from sensieve.times import DAY, MINUTE, NEVER, SECOND
 
 HALF_LIFE, HALF_LIFE_READINGS = 14 * DAY, 4000  # of the longest runs and gaps, whichever is longer
 CADENCE_STEP = 1 / 32  # the share by which one gap moves the running median
 
+LIVE = 10 * MINUTE  # a stream is live if its stamps are this close to the wall clock
 KNOWN_RHYTHM = 10  # readings before a sensor can be silent
 SILENT_CADENCES = 5
 SILENT_GAPS = 2  # times the third longest
 SHORTEST_SILENCE = 30 * SECOND
+WITNESS_RECORDS = 8  # in a row, before their time expires a sensor; so no one record can wipe what others learned
 EXPIRY_CADENCES = 20  # so that a yearly series outlives `expire_after`
 
 KNOWN_QUANTUM = 4
@@ -57,8 +59,13 @@ CLOCK = np.dtype(
         ("recent", "i8", (2,)),  # the stamps of the last readings
         ("heard", "i8"),  # the wall clock at the last reading, if the stream was live; else 0
         ("due", "i8"),  # no sensor's deadline is earlier
+        ("witnessed", "i8"),  # a time that WITNESS_RECORDS records in a row have reached
+        ("lowest", "i8"),  # the earliest stamp in the present run of records, their number, and the last of them
+        ("records", "i8"),
+        ("record", "i8"),
     ]
 )
+NEW_CLOCK = np.array((-NEVER, -NEVER, -NEVER, 0, -NEVER, -NEVER, NEVER, 0, -1), CLOCK)
 
 
 @helper
@@ -103,6 +110,37 @@ def advance(clock: Row, time: int, regular: bool) -> None:
     clock.recent[0], clock.recent[1] = clock.recent[1], time
     if reached > clock.time:
         clock.before, clock.time = clock.time, reached
+
+
+@helper
+def witness(clock: Row, time: int, record: int) -> None:
+    if record == clock.record:
+        return
+    clock.lowest = min(clock.lowest, time) if clock.records else time
+    clock.record, clock.records = record, (clock.records + 1) % WITNESS_RECORDS
+    if clock.records == 0:
+        clock.witnessed = max(clock.witnessed, clock.lowest)
+
+
+@helper
+def has_expired(sensor: Row, rule: Row, clock: Row, now: int) -> bool:
+    return bool(min(clock.before, clock.witnessed, now) - int(2 * sensor.lag) > expires_at(sensor, rule))
+
+
+def reached(clocks: Array) -> Array:
+    """Each fleet's time, or its latest stamp while it has had too few readings to have one."""
+    return np.where(clocks["time"] > -NEVER, clocks["time"], clocks["recent"][:, 1])
+
+
+def run_on(clocks: Array, now: int) -> Array:
+    """The clocks as they stand if nothing has come by `now`: a live fleet's goes on with the wall clock."""
+    clocks, live = clocks.copy(), clocks["heard"] > 0
+    quiet = np.maximum(now - clocks["heard"], 0)
+    time = reached(clocks) + quiet
+    witnessed = np.where(clocks["witnessed"] > -NEVER, clocks["witnessed"], clocks["lowest"]) + quiet
+    for name, value in ("time", time), ("before", time), ("witnessed", np.where(quiet > LIVE, time, witnessed)):
+        clocks[name][live] = value[live]
+    return clocks
 
 
 @helper
@@ -185,7 +223,7 @@ def sweep(sensors: Array, rules: Array, clocks: Array, latest: int, rows: Array,
             rows[found], events[found], times[found] = row, SILENT, silent
             found += 1
             sensor.silent, silent = True, NEVER
-        if min(clock.before, latest) - lag > expires:
+        if has_expired(sensor, rule, clock, latest):
             rows[found], events[found], times[found] = row, EXPIRED, expires
             found += 1
         else:

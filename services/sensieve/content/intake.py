@@ -15,8 +15,8 @@ NEAR_FLAG = 0.5  # forward well below a score of 1, so that context can raise a 
 CLOCK_ERROR = DAY  # a stamp up to this far past the wall clock may be a mere mistake of time zone
 FAR_AHEAD = 30 * DAY
 
-SKIP_CAUSES = ("missing", "duplicate", "late", "future", "register")
-ACCEPTED, MISSING, DUPLICATE, LATE, FUTURE, REGISTER = range(len(SKIP_CAUSES) + 1)
+SKIP_CAUSES = ("missing", "duplicate", "late", "future", "register", "too_many_sensors")
+ACCEPTED, MISSING, DUPLICATE, LATE, FUTURE, REGISTER, NO_ROOM = range(len(SKIP_CAUSES) + 1)
 
 FIELDS = [
     ("id_hash", "u8"),
@@ -46,6 +46,7 @@ def accept(
     rows: Array,
     times: Array,
     values: Array,
+    records: Array,
     readings: Array,
     fates: Array,
     silences: Array,
@@ -58,12 +59,13 @@ def accept(
     """
     accepted = 0
     for i in range(len(rows)):
-        sensor, time, value = sensors[rows[i]], times[i], values[i]
-        rule, clock = rules[sensor.rule], clocks[sensor.fleet]
-        if not abs(value) <= LARGEST_VALUE:
-            fates[i] = MISSING
+        time, value = times[i], values[i]
+        if rows[i] < 0 or not abs(value) <= LARGEST_VALUE:
+            fates[i] = NO_ROOM if abs(value) <= LARGEST_VALUE else MISSING
             continue
-        if sensor.count and min(clock.before, now) - int(2 * sensor.lag) > health.expires_at(sensor, rule):
+        sensor = sensors[rows[i]]
+        rule, clock = rules[sensor.rule], clocks[sensor.fleet]
+        if sensor.count and health.has_expired(sensor, rule, clock, now):
             return i
         fates[i] = _check_time(sensor, rule, clock, time, now)
         if fates[i]:
@@ -80,7 +82,8 @@ def accept(
         if sensor.count and time > health.silent_at(sensor, rule):
             silences[i, 0], silences[i, 1] = sensor.time, health.silent_at(sensor, rule)
             sensor.silent = True
-        _pass_time(sensor, clock, time)
+        _pass_time(sensor, clock, time, now)
+        health.witness(clock, time, records[i])
         sensor.raw, clock.due = value, min(clock.due, health.expires_at(sensor, rule))
         if not abs(reading.value) <= LARGEST_VALUE:
             fates[i] = REGISTER
@@ -94,7 +97,7 @@ def accept(
 
 @helper
 def _check_time(sensor: Row, rule: Row, clock: Row, time: int, now: int) -> int:
-    known = max(clock.time, sensor.time) if sensor.count else clock.time
+    known = sensor.time if sensor.count else clock.time
     if -NEVER < known <= now + CLOCK_ERROR < time and time - known > FAR_AHEAD:
         return FUTURE
     if sensor.count == 0:
@@ -112,15 +115,15 @@ def _check_time(sensor: Row, rule: Row, clock: Row, time: int, now: int) -> int:
 
 
 @helper
-def _pass_time(sensor: Row, clock: Row, time: int) -> None:
+def _pass_time(sensor: Row, clock: Row, time: int, now: int) -> None:
     regular = sensor.count > 1 and time - sensor.time <= health.longest_gap(sensor)
     sensor.count += 1
     if sensor.count > 1:
         health.learn_gap(sensor, float(time - sensor.time))
     sensor.time_before = -NEVER if sensor.count == 1 else time if regular or sensor.count == 2 else sensor.time
     sensor.time, sensor.trained = time, False
-    if clock.time > time:
-        sensor.lag = max(sensor.lag, clock.time - time)
+    if clock.time > time:  # another sensor's stamps from the future do not make this one late
+        sensor.lag = max(sensor.lag, min(clock.time, now) - time)
     health.advance(clock, time, regular)
 
 

@@ -19,6 +19,7 @@ from sensieve.state import Changes, Fields, Packed, SensorTable, Table, Texts, g
 from sensieve.times import NEVER
 
 SENSOR = np.dtype(intake.FIELDS + health.FIELDS + meters.FIELDS + signature.FIELDS)
+FEW_FLEETS = 100  # so many keep their clocks when they are empty
 
 Lookup = Callable[[Sequence[str]], Mapping[str, bytes]]
 Item = TypeVar("Item", bound=Hashable)
@@ -30,6 +31,9 @@ class _Codes(Generic[Item]):
     def __init__(self) -> None:
         self.items: list[Item] = []
         self._codes: dict[Item, int] = {}
+
+    def __contains__(self, item: Item) -> bool:
+        return item in self._codes
 
     def code(self, item: Item) -> int:
         if item not in self._codes:
@@ -55,11 +59,12 @@ class Sensors:
         self.states = [Table(f"detector.{kind.name}", kind.state, fields) for kind in detectors.REGISTRY]
         self.zones = _Codes[ZoneInfo]()
         self.fleets = _Codes[str]()
-        self.clocks = np.zeros(0, health.CLOCK)  # one for each of `fleets`
+        self._clocks = np.zeros(0, health.CLOCK)
+        self._forgotten = 0
         if "clocks" in fields:
             names, packed = msgpack.decode(fields["clocks"], type=tuple[list[str], Packed])
-            self.clocks = unpack(packed, health.CLOCK)
-            self.clocks["due"] = -NEVER  # the rules may have changed
+            self._clocks = unpack(packed, health.CLOCK)
+            self._clocks["due"] = -NEVER  # the rules may have changed
             for name in names:
                 self.fleets.code(name)
         self._moving: set[int] = set()  # rows whose fleet is no longer the one that last heard from them
@@ -68,14 +73,20 @@ class Sensors:
         for row in self.table.row_of.values():
             self._configure(row)
 
+    @property
+    def clocks(self) -> Array:
+        """One for each of `fleets`."""
+        return self._clocks[: len(self.fleets.items)]
+
     def rows_for(self, batch: Batch, usable: Array, trained: Lookup | None) -> Array:
-        """The row of each usable reading's sensor; new sensors are added."""
+        """The row of each usable reading's sensor. New sensors are added, or get -1 if there is no room."""
         rows = self.table.find(batch.ids)[batch.sensor]
         if not len(unknown := np.flatnonzero((rows < 0) & usable)):
             return rows
         firsts: dict[str, int] = {}
         for index in np.sort(unknown[np.unique(batch.sensor[unknown], return_index=True)[1]]).tolist():
             firsts.setdefault(batch.ids[batch.sensor[index]], index)
+        firsts = self._within_limits(batch, firsts)
         if trained:
             self.adopt(trained(list(firsts)))
             firsts = {sensor_id: index for sensor_id, index in firsts.items() if sensor_id not in self.table.row_of}
@@ -98,6 +109,18 @@ class Sensors:
             self._reported[row] = self._fleet[row] = ""
             self._moving.discard(row)
         self.table.remove(rows.tolist())
+        self._forgotten += len(rows)
+
+    def drop_empty_fleets(self) -> None:
+        """This numbers the fleets anew, so it must come between batches."""
+        if not self._forgotten or len(self.fleets.items) < min(FEW_FLEETS, self._config.settings.limits.fleets):
+            return
+        self._forgotten, codes = 0, self.table.rows["fleet"]
+        rows = np.fromiter(self.table.row_of.values(), np.intp)
+        used, codes[rows] = np.unique(codes[rows], return_inverse=True)
+        self._clocks, names, self.fleets = self._clocks[used], self.fleets.items, _Codes[str]()
+        for code in used.tolist():
+            self.fleets.code(names[code])
 
     def attributes(self, row: int) -> str:
         return _json(self._attributes(row))
@@ -144,15 +167,32 @@ class Sensors:
             self._reported[row], self._fleet[row] = sys.intern(portable.reported), sys.intern(portable.fleet)
             self._configure(row)
 
-    def changes(self) -> Changes:
-        changes = gather([self.table, *self.states, self._reported, self._fleet])
+    def changes(self, *, everything: bool = False) -> Changes:
+        changes = gather([self.table, *self.states, self._reported, self._fleet], everything=everything)
         if changes:
             changes["clocks"] = msgpack.encode((self.fleets.items, pack(self.clocks)))
         return changes
 
+    def _within_limits(self, batch: Batch, firsts: dict[str, int]) -> dict[str, int]:
+        limits = self._config.settings.limits
+        room, fleet_room = limits.sensors - len(self.table), limits.fleets - len(self.fleets.items)
+        if len(firsts) <= min(room, fleet_room):
+            return firsts
+        admitted: dict[str, int] = {}
+        new_fleets: set[str] = set()
+        for sensor_id, index in firsts.items():
+            if len(admitted) >= room:
+                break
+            fleet = fleet_of(self._config.attributes(sensor_id, batch.context_at(index)))
+            if fleet not in self.fleets and len(new_fleets) < fleet_room:
+                new_fleets.add(fleet)
+            if fleet in self.fleets or fleet in new_fleets:
+                admitted[sensor_id] = index
+        return admitted
+
     def _fleet_code(self, name: str) -> int:
-        if (code := self.fleets.code(name)) == len(self.clocks):
-            self.clocks = np.append(self.clocks, np.array([(-NEVER, -NEVER, -NEVER, 0, -NEVER)], health.CLOCK))
+        if (code := self.fleets.code(name)) == len(self._clocks):
+            self._clocks = np.append(self._clocks, np.full(1 + code // 2, health.NEW_CLOCK))
         return code
 
     def _attributes(self, row: int) -> Attributes:

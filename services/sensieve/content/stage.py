@@ -14,9 +14,8 @@ from sensieve.content.outbox import Outbox, groups
 from sensieve.content.sensors import Lookup, Sensors
 from sensieve.records import LARGEST_VALUE, Batch, Context
 from sensieve.state import Changes, Fields
-from sensieve.times import HOURS_IN_WEEK, MINUTE, NEVER, to_local
+from sensieve.times import HOURS_IN_WEEK, NEVER, to_local
 
-LIVE = 10 * MINUTE  # a stream is live if its stamps are this close to the wall clock
 NO_CLOCK = NEVER // 2  # for `now`, when every stamp is in the past
 
 
@@ -31,10 +30,6 @@ class Scored:
         return np.flatnonzero(self.fates == intake.ACCEPTED)
 
     @property
-    def from_the_future(self) -> Array:
-        return np.flatnonzero(self.fates == intake.FUTURE)
-
-    @property
     def skipped(self) -> Counter[str]:
         return +Counter(dict(zip(intake.SKIP_CAUSES, np.bincount(self.fates).tolist()[1:], strict=False)))
 
@@ -46,7 +41,9 @@ class Scored:
 class ContentStage:
     """Pure: the same readings give the same scores and candidates, however they are cut into batches."""
 
-    def __init__(self, config: Config, fields: Fields | None = None) -> None:
+    def __init__(self, config: Config, fields: Fields | None = None, *, greets: bool = False) -> None:
+        """With `greets`, each sensor's first reading is forwarded, in case another partition takes it for silent."""
+        self._greets = greets
         self._config = config
         self._detectors = [detectors.build(rule) for rule in config.rules]
         self._rules = rules.as_rows(config.rules, self._detectors)
@@ -58,6 +55,7 @@ class ContentStage:
 
         `trained` is asked, once a batch, for the exported state of any sensors that are new here.
         """
+        self.sensors.drop_empty_fleets()
         outbox, parts = Outbox(self.sensors), []
         while True:
             parts.append(self._run(batch, trained, now, outbox))
@@ -70,16 +68,14 @@ class ContentStage:
 
     def idle(self, now: int) -> list[Block]:
         """Every reading sent by `now` has been judged. In a live fleet, event time goes on with the wall clock."""
-        clocks, outbox = self.sensors.clocks.copy(), Outbox(self.sensors)
-        live = clocks["heard"] > 0
-        clocks["time"][live] += np.maximum(now - clocks["heard"][live], 0)
-        clocks["before"][live] = clocks["time"][live]
+        self.sensors.drop_empty_fleets()
+        clocks, outbox = health.run_on(self.sensors.clocks, now), Outbox(self.sensors)
         self._sweep(clocks, now, outbox)
         self.sensors.clocks["due"] = clocks["due"]
         return outbox.blocks()
 
-    def changes(self) -> Changes:
-        return self.sensors.changes()
+    def changes(self, *, everything: bool = False) -> Changes:
+        return self.sensors.changes(everything=everything)
 
     def _run(self, batch: Batch, trained: Lookup | None, now: int, outbox: Outbox) -> Scored:
         """As much of the batch as comes before a sensor that has expired."""
@@ -89,9 +85,9 @@ class ContentStage:
         table = sensors.table.rows
         readings, forward = np.zeros(len(batch), SCORED), np.zeros(len(batch), bool)
         fates, silences = np.zeros(len(batch), np.uint8), np.full((len(batch), 2), NEVER)
-        columns = rows, batch.time, values
+        columns = rows, batch.time, values, batch.record
         end = intake.accept(table, self._rules, sensors.clocks, now, *columns, readings, fates, silences, forward)
-        sensors.table.touch(rows[:end][usable[:end]])
+        sensors.table.touch(rows[:end][usable[:end] & (rows[:end] >= 0)])
         ended = np.flatnonzero(silences[:, 1] != NEVER)
         outbox.add_news(rows[ended], SILENT, silences[ended, 1], since=silences[ended, 0])
 
@@ -114,7 +110,8 @@ class ContentStage:
         readings["witness"] = False  # which they are depends on the batch
 
         heard = np.unique(table["fleet"][rows])
-        sensors.clocks["heard"][heard] = np.where(np.abs(sensors.clocks["time"][heard] - now) <= LIVE, now, 0)
+        live = np.abs(health.reached(sensors.clocks[heard]) - now) <= health.LIVE
+        sensors.clocks["heard"][heard] = np.where(live, now, 0)
         return Scored(readings, fates[:end])
 
     def _score(self, rows: Array, readings: Array) -> None:
@@ -140,6 +137,8 @@ class ContentStage:
             for index, shape in zip(np.flatnonzero(signed).tolist(), shapes, strict=False)
         }
         forward |= signed
+        if self._greets:
+            forward |= readings["count"] == 1
         sample_every = self._config.settings.context.sample_every
         intake.select(table, self._rules, detectors.SEASONAL, rows, readings, sample_every, forward)
         return details
@@ -168,7 +167,7 @@ class ContentStage:
         rows, events, times = rows[:found], events[:found], times[:found]
         table.touch(rows)
         known = (events == SILENT) | table.rows["warm"][rows] | table.rows["silent"][rows]  # to the context stage
-        known |= table.rows["follow_up"][rows] > 0
+        known |= (table.rows["follow_up"][rows] > 0) | self._greets
         outbox.add_news(rows[known], events[known], times[known])
         self.sensors.forget(rows[events == EXPIRED])
 

@@ -71,8 +71,8 @@ class Events:
         self._forget_old()
         return effects, sorted(events, key=lambda event: event.due)
 
-    def changes(self) -> Changes:
-        changed, self._changed = self._changed, False
+    def changes(self, *, everything: bool = False) -> Changes:
+        changed, self._changed = self._changed or everything, False
         return {"movers": msgpack.encode(_Stored(pack(self._movers), self._ids.tolist()))} if changed else {}
 
     def _note(self, readings: Array, ids: Array, profiles: Array, moves: Array) -> None:

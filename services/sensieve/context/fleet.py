@@ -15,13 +15,14 @@ from sensieve.compiled import Array, Row
 from sensieve.config import ContextSection
 from sensieve.context import judge, profiles
 from sensieve.context.covariates import Covariates
+from sensieve.context.departed import Departed
 from sensieve.context.events import Events
 from sensieve.context.peers import Peers, stands_out
 from sensieve.context.profiles import Profiles
 from sensieve.context.waiting import Candidates, WaitingRoom
 from sensieve.formats.calendars import Calendar
 from sensieve.records import Alert
-from sensieve.state import Changes, Fields, SensorTable, copy_fields
+from sensieve.state import Changes, Fields, SensorTable, copy_fields, gather
 
 MEMBER = np.dtype([("id_hash", "u8"), *judge.FIELDS, *profiles.FIELDS, *tracking.FIELDS])
 
@@ -45,6 +46,7 @@ class Fleet:
         self._calendar = calendar
         self._peers = Peers(fields)
         self._events = Events(fields)
+        self._departed = Departed(fields)
         self.waiting = WaitingRoom(fields)
         self.members = SensorTable("member", MEMBER, fields)
         self.profiles = Profiles(settings, self.members, fields)
@@ -71,13 +73,12 @@ class Fleet:
                 self._judge(due[first:last], peers[first:last], outcome)
                 first = last
 
-    def changes(self) -> Changes:
+    def firing(self) -> list[Alert]:
+        return self.incidents.firing() + self.fleet_incident.firing()
+
+    def changes(self, *, everything: bool = False) -> Changes:
         parts = self.waiting, self.members, self.profiles, self.covariates, self._peers, self._events
-        return {
-            name: data
-            for part in (*parts, self.incidents, self.fleet_incident)
-            for name, data in part.changes().items()
-        }
+        return gather([*parts, self._departed, self.incidents, self.fleet_incident], everything=everything)
 
     def export(self) -> dict[str, bytes]:
         """What the fleet has learned, without its place in any stream and without its open incidents."""
@@ -105,8 +106,11 @@ class Fleet:
             why = "the sensor has moved to another fleet" if news["event"] == MOVED else "the sensor has expired"
             outcome.alerts += self.incidents.close(row, int(news["time"]), why)
             self.members.remove([row])
+            self._departed.add(news)
 
     def _judge(self, candidates: Candidates, peers: Array, outcome: Outcome) -> None:
+        if (repeats := self._departed.repeats(candidates.rows)).any():
+            candidates, peers = candidates[np.flatnonzero(~repeats)], peers.take(np.flatnonzero(~repeats))
         members, readings = self.members, candidates.rows
         rows = members.find(candidates.ids)
         if (rows < 0).any():

@@ -44,8 +44,8 @@ class Peers:
         self._rings.touch(summaries["rung"])
         return peers
 
-    def changes(self) -> Changes:
-        return self._rings.changes()
+    def changes(self, *, everything: bool = False) -> Changes:
+        return self._rings.changes(everything=everything)
 
 
 def stands_out(peers: Array) -> Array:

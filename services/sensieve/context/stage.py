@@ -1,16 +1,18 @@
 """The context stage of one partition: blocks of candidates in, verdicts and alerts out."""
 
 from collections import defaultdict
-from collections.abc import Iterable
-
-from msgspec import msgpack
+from collections.abc import Iterable, Mapping
 
 from sensieve.candidates import Block, Progress
 from sensieve.config import Config
 from sensieve.context.fleet import Fleet, Outcome
+from sensieve.context.sources import Sources
 from sensieve.formats.calendars import Calendar
+from sensieve.records import Alert
 from sensieve.state import Changes, Fields
-from sensieve.times import parse_duration
+from sensieve.times import DAY, HOUR, parse_duration
+
+EMPTY_FLEET_STAYS = DAY  # by the wall clock; far longer than any replay reaches back
 
 
 class ContextStage:
@@ -24,7 +26,7 @@ class ContextStage:
         self._settings = config.settings.context
         self._calendar = Calendar(config.settings)
         self._peer_wait = parse_duration(self._settings.peer_wait)
-        self._caught_up = msgpack.decode(fields.get("caught_up", msgpack.encode({})), type=dict[int, int])
+        self._sources = Sources(fields)
         by_fleet: dict[str, dict[str, bytes]] = defaultdict(dict)
         for name, data in fields.items():
             if name.startswith("fleet/"):
@@ -33,7 +35,8 @@ class ContextStage:
         self.fleets = {name: Fleet(name, self._settings, self._calendar, parts) for name, parts in by_fleet.items()}
         self._waiting = {name for name, fleet in self.fleets.items() if len(fleet.waiting)}
         self._changed: set[str] = set()
-        self._adopted: Changes = {}
+        self._whole: Changes = {}  # of fleets that have come or gone
+        self._hour = int(fields.get("hour", 0))
 
     def process(self, messages: Iterable[Block | Progress]) -> Outcome:
         outcome = Outcome()
@@ -41,14 +44,17 @@ class ContextStage:
             if isinstance(message, Block):
                 if message.fleet not in self.fleets:
                     self.adopt(message.fleet, {})
-                self.fleets[message.fleet].waiting.add(message)
+                admitted = self._sources.admit(message.source, message.epoch, message.sent)
+                self.fleets[message.fleet].waiting.add(message, superseded=not admitted)
                 self._waiting.add(message.fleet)
                 concerned = [message.fleet]
             else:
-                self._caught_up |= message.caught_up
+                self._sources.note(message)
+                self._drop_empty_fleets(max(message.caught_up.values(), default=0))
                 concerned = sorted(self._waiting)
             for name in concerned:
-                self._release(name, self.fleets[name].waiting.horizon(self._caught_up, self._peer_wait), outcome)
+                horizon = self.fleets[name].waiting.horizon(self._sources.caught_up, self._peer_wait)
+                self._release(name, horizon, outcome)
         return outcome
 
     def advance(self, horizon: int, outcome: Outcome) -> None:
@@ -59,18 +65,41 @@ class ContextStage:
     def adopt(self, name: str, exported: Fields) -> None:
         """Start a fleet that is new here from what `Fleet.export` gave."""
         self.fleets[name] = Fleet(name, self._settings, self._calendar, exported)
-        self._adopted |= {f"fleet/{name}/{part}": data for part, data in exported.items()}
+        self._whole |= _named(name, exported)
 
-    def changes(self) -> Changes:
-        changes, self._adopted = self._adopted, {}
-        changes["caught_up"] = msgpack.encode(self._caught_up)
-        for name in self._changed:
-            changes |= {f"fleet/{name}/{part}": data for part, data in self.fleets[name].changes().items()}
+    def drop(self, name: str) -> list[Alert]:
+        """Forget a fleet, and return its open incidents."""
+        fleet = self.fleets.pop(name)
+        self._whole |= dict.fromkeys(_named(name, fleet.changes(everything=True)))
+        self._waiting.discard(name)
+        self._changed.discard(name)
+        return fleet.firing()
+
+    def firing(self) -> list[Alert]:
+        return [alert for fleet in self.fleets.values() for alert in fleet.firing()]
+
+    def changes(self, *, everything: bool = False) -> Changes:
+        changes, self._whole = self._whole, {}
+        changes |= self._sources.changes() | {"hour": b"%d" % self._hour}
+        for name in self.fleets if everything else self._changed:
+            changes |= _named(name, self.fleets[name].changes(everything=everything))
         self._changed.clear()
         return changes
+
+    def _drop_empty_fleets(self, now: int) -> None:
+        if now // HOUR > self._hour:
+            self._hour = now // HOUR
+            for name, fleet in list(self.fleets.items()):
+                empty = not (len(fleet.members) or len(fleet.waiting) or len(fleet.fleet_incident))
+                if empty and fleet.waiting.last_sent < now - EMPTY_FLEET_STAYS:
+                    self.drop(name)
 
     def _release(self, name: str, horizon: int, outcome: Outcome) -> None:
         self.fleets[name].release(horizon, outcome)
         self._changed.add(name)
         if not len(self.fleets[name].waiting):
             self._waiting.remove(name)
+
+
+def _named(fleet: str, parts: Mapping[str, bytes | None]) -> Changes:
+    return {f"fleet/{fleet}/{part}": data for part, data in parts.items()}

@@ -16,6 +16,8 @@ from sensieve.compiled import Array
 from sensieve.state import Changes, Fields, Packed, copy_fields, pack, unpack
 from sensieve.times import NEVER
 
+MOST_WAITING = 2_000_000  # candidates and summaries of one fleet, about 500 MB; beyond it the oldest wait no longer
+
 
 @dataclass(frozen=True)
 class Candidates:
@@ -46,6 +48,7 @@ class _Head(Struct):
     most_summed: dict[int, int] = field(default_factory=dict)  # and the highest, which differs during a replay
     replaying: dict[int, bool] = field(default_factory=dict)
     released: int = -NEVER
+    sent: int = 0  # of the latest block
 
 
 class _Held:
@@ -82,15 +85,27 @@ class WaitingRoom:
     def __len__(self) -> int:
         return sum(len(held.rest) for held in self._held.values())
 
-    def add(self, block: Block) -> None:
-        """Hold the block's candidates, but not those that a restarted content worker has sent before."""
+    @property
+    def last_sent(self) -> int:
+        return self._head.sent
+
+    def add(self, block: Block, *, superseded: bool = False) -> None:
+        """Hold the block's candidates, but not those that a restarted content worker has sent before.
+
+        A `superseded` sender's summaries would overlap its successor's, so only its candidates are taken.
+        """
         head, rows = self._head, block.scored()
-        head.sources = max(head.sources, block.sources)
+        head.sources, head.sent = max(head.sources, block.sources), max(head.sent, block.sent)
         if head.origins.get(block.source) != block.origin:
+            if superseded:
+                return
+            if block.source in head.origins:  # a new topic may have fewer partitions
+                head.sources = block.sources
             head.origins[block.source] = block.origin
             head.positions[block.source] = head.summed[block.source] = head.most_summed[block.source] = -1
-        self._add_summaries(block)
-        head.clocks[block.source] = max(block.clock, head.clocks.get(block.source, -NEVER))
+        if not superseded:
+            self._add_summaries(block)
+            head.clocks[block.source] = max(block.clock, head.clocks.get(block.source, -NEVER))
         held = _Held(block, rows, head.positions[block.source])
         if len(held.rest):
             head.positions[block.source] = max(held.repeated, int(rows["position"].max()))
@@ -123,6 +138,9 @@ class WaitingRoom:
                 waited = (held.latest + 1 for held in self._held.values() if held.block.sent <= sent_by)
                 passed = max(passed, max(waited, default=passed))
             horizon = min(horizon, passed)
+        if len(self) + len(self._summaries) > MOST_WAITING:
+            dues = np.concatenate([self._summaries["due"], *(held.rest.rows["due"] for held in self._held.values())])
+            horizon = max(horizon, int(np.quantile(dues, 0.25, method="lower")) + 1)
         return horizon
 
     def release_summaries(self, horizon: int) -> Array:
@@ -147,12 +165,12 @@ class WaitingRoom:
         )
         return due[np.lexsort((due.rows["id_hash"], due.rows["time"], due.rows["due"]))]
 
-    def changes(self) -> Changes:
+    def changes(self, *, everything: bool = False) -> Changes:
         """A block is written once, however long it waits."""
         stored = self._head.left
         changes: Changes = {f"waiting:{number}": None for number in stored if number not in self._held}
         for number, held in self._held.items():
-            if number not in stored:
+            if number not in stored or everything:
                 changes[f"waiting:{number}"] = msgpack.encode(held.block)
         self._head.left = {number: (held.repeated, len(held.rest)) for number, held in self._held.items()}
         changes["summaries"] = msgpack.encode(pack(self._summaries))

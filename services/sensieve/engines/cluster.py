@@ -1,78 +1,129 @@
 """The Kafka cluster as every engine and command sees it, through kafka-python."""
 
 import logging
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
-from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
-from kafka.errors import KafkaError, TopicAlreadyExistsError
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from kafka.admin import OffsetSpec
+from kafka.errors import AuthorizationError, KafkaError, TopicAlreadyExistsError, for_code
 from kafka.partitioner import murmur2
 
 from sensieve.config import Settings
-from sensieve.errors import SensieveError
+from sensieve.engines.security import Security
+from sensieve.errors import KafkaTrouble
 
 CONNECT_SECONDS = 5
+REQUEST_SECONDS = 10
 CREATE_SECONDS = 20
-SESSION_SECONDS = 10  # how long a dead worker keeps its partitions
 TOPICS = ("readings", "candidates", "alerts", "rejected")
 
 log = logging.getLogger(__name__)
 
 
+class Topic(NamedTuple):
+    identity: str  # Kafka's id, which differs if the topic is deleted and created again
+    partitions: int
+
+
 class Cluster:
+    """Topics are named by their suffixes. Threads may share one, and then take turns."""
+
     def __init__(self, settings: Settings) -> None:
         self.servers = [server.strip() for server in settings.kafka.servers.split(",")]
+        self.security = Security(settings.kafka)
+        self.topics: dict[str, Topic] = {}  # as `prepare` last saw them
         self._prefix = settings.prefix
         self._default_partitions = settings.kafka.partitions
-        self._partitions: dict[str, int] = {}
-        self._identities: dict[str, str] = {}
+        self._admin: Any = None
+        self._lock = threading.RLock()
 
     def name(self, suffix: str) -> str:
         """The full name of a topic or a consumer group."""
         return f"{self._prefix}.{suffix}"
 
     def partitions(self, topic: str) -> int:
-        return self._partitions[self.name(topic)]
+        return self.topics[topic].partitions
 
     def identity(self, topic: str) -> str:
-        """Kafka's id of the topic, which differs if it is deleted and created again."""
-        return self._identities[self.name(topic)]
+        return self.topics[topic].identity
 
-    def partition_for(self, topic: str, key: bytes) -> int:
+    def partition_for(self, topic: str, key: bytes, among: int | None = None) -> int:
         """As Kafka's Java client chooses it, so that all engines agree."""
-        return _hash(key) % self.partitions(topic)
+        return _hash(key) % (among or self.partitions(topic))
+
+    def describe(self, topics: Iterable[str]) -> dict[str, Topic]:
+        """Those that exist now."""
+        suffixes = {self.name(topic): topic for topic in topics}
+        with self.admin() as admin:
+            described = admin.describe_topics(list(suffixes))
+            for topic in described:
+                if issubclass(error := for_code(topic["error_code"]), AuthorizationError):
+                    raise error(topic["name"])
+        return {
+            suffixes[topic["name"]]: Topic(str(topic.get("topic_id")), len(topic["partitions"]))
+            for topic in described
+            if topic["partitions"]
+        }
 
     def prepare(self, *topics: str) -> None:
         """Create the topics that are missing, and learn how many partitions each has."""
-        names = [self.name(topic) for topic in topics]
-        with self.explained(), KafkaAdminClient(**self._options()) as admin:
-            for name in sorted(set(names) - set(admin.list_topics())):
+        with self.admin() as admin:
+            for name in sorted({self.name(topic) for topic in topics} - set(admin.list_topics())):
                 try:
                     admin.create_topics({name: {"num_partitions": self._default_partitions}})
                     log.info("created topic %s with %d partitions", name, self._default_partitions)
                 except TopicAlreadyExistsError:
                     pass  # another process was quicker
-            deadline = time.monotonic() + CREATE_SECONDS
-            while True:
-                for topic in admin.describe_topics(names):
-                    self._partitions[topic["name"]] = len(topic["partitions"])
-                    self._identities[topic["name"]] = str(topic.get("topic_id"))
-                if all(self._partitions.get(name) for name in names):
-                    return
-                if time.monotonic() > deadline:
-                    raise SensieveError(
-                        f"Kafka does not show the topics {', '.join(names)}; check its log and its ACLs"
-                    )
-                time.sleep(0.1)
+        deadline = time.monotonic() + CREATE_SECONDS
+        while missing := set(topics) - (found := self.describe(topics)).keys():
+            if time.monotonic() > deadline:
+                names = ", ".join(sorted(map(self.name, missing)))
+                raise KafkaTrouble(f"Kafka does not show the topics {names}; check its log and its ACLs")
+            time.sleep(0.1)
+        self.topics = self.topics | found
+
+    def ends(self, topic: str, partitions: Iterable[int]) -> dict[int, int]:
+        """The offset after each one's last record that is not in an open transaction."""
+        return self._offsets(topic, partitions, OffsetSpec.LATEST)
+
+    def starts(self, topic: str, partitions: Iterable[int]) -> dict[int, int]:
+        return self._offsets(topic, partitions, OffsetSpec.EARLIEST)
+
+    def committed(self, group: str, topic: str, partitions: Iterable[int]) -> dict[int, int]:
+        """0 where the group has none."""
+        name, places = self.name(group), [TopicPartition(self.name(topic), number) for number in partitions]
+        with self.admin() as admin:
+            found = admin.list_group_offsets({name: places}).get(name, {})
+        return {place.partition: max(0, found[place].offset) if place in found else 0 for place in places}
+
+    @contextmanager
+    def admin(self) -> Iterator[Any]:
+        """After a failure the next call connects anew, since the client remembers refusals and old addresses."""
+        with self._lock, self.explained():
+            self._admin = self._admin or KafkaAdminClient(**self.options(), request_timeout_ms=REQUEST_SECONDS * 1000)
+            try:
+                yield self._admin
+            except KafkaError:
+                self.close()
+                raise
+
+    def close(self) -> None:
+        with self._lock:
+            admin, self._admin = self._admin, None
+            if admin:
+                admin.close()
 
     def consumer(self) -> Any:
         """One that belongs to no group."""
         with self.explained():
             return KafkaConsumer(
-                **self._options(),
+                **self.options(),
+                allow_auto_create_topics=False,
                 enable_auto_commit=False,
                 auto_offset_reset="earliest",
                 isolation_level="read_committed",
@@ -80,26 +131,36 @@ class Cluster:
 
     def producer(self) -> Any:
         with self.explained():
-            return KafkaProducer(**self._options(), acks="all", linger_ms=20, batch_size=256 * 1024)
+            return KafkaProducer(**self.options(), acks="all", linger_ms=20, batch_size=256 * 1024)
 
     @contextmanager
     def explained(self) -> Iterator[None]:
         try:
             yield
         except KafkaError as error:
-            where = ",".join(self.servers)
-            if error.retriable or not hasattr(error, "errno"):
-                raise SensieveError(
-                    f"cannot reach Kafka at {where}; start it (make servers) or set SENSIEVE_KAFKA"
-                ) from None
-            raise SensieveError(f"Kafka at {where} refused a request: {error}") from None
+            server, said = f"Kafka at {','.join(self.servers)}", self.security.credentials.scrub(error)[:300]
+            if isinstance(error, AuthorizationError):
+                raise KafkaTrouble(f"{server} denies access: {said}; grant the ACLs in docs/security.md") from None
+            if hasattr(error, "errno"):
+                raise KafkaTrouble(f"{server} refused a request: {said}") from None
+            if cause := next(filter(None, map(self.security.diagnose, self.servers)), None):
+                raise KafkaTrouble(f"{server} {cause}") from None
+            raise KafkaTrouble(f"cannot reach {server}; start it (make servers) or set SENSIEVE_KAFKA") from None
 
-    def _options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
         return {
             "bootstrap_servers": self.servers,
             "client_id": "sensieve",
             "bootstrap_timeout_ms": CONNECT_SECONDS * 1000,
+            "reconnect_backoff_max_ms": 1000,
+            **self.security.for_kafka_python(),
         }
+
+    def _offsets(self, topic: str, partitions: Iterable[int], which: Any) -> dict[int, int]:
+        wanted = {TopicPartition(self.name(topic), number): which for number in partitions}
+        with self.admin() as admin:
+            found = admin.list_partition_offsets(wanted, "read_committed")
+        return {place.partition: answer.offset for place, answer in found.items()}
 
 
 @lru_cache(maxsize=4096)

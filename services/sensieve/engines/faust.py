@@ -1,37 +1,52 @@
-"""The second engine, on faust-streaming.
+"""The second engine, on faust-streaming. Its app runs in a thread of its own, and an agent hands over the records.
 
 Faust's own offset keeping is left out of use: it commits records whose handler raised, and tells of a
-revocation only after it has waited for acks. Here nothing is acked, the position comes from the
-checkpoint, and offsets are committed after it.
+revocation only after it has waited for acks. Here nothing is acked, and the worker says where to read.
+Each such instruction begins a turn, by which records that were already on their way are told apart.
 """
 
 import asyncio
+import queue
 import tempfile
 import threading
+import time
 from collections import defaultdict
-from collections.abc import AsyncIterator, Iterable, Mapping
-from contextlib import asynccontextmanager, suppress
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from concurrent import futures
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
 
 import faust
 import mode
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP
 
-from sensieve.engines.cluster import SESSION_SECONDS
-from sensieve.engines.roles import Outgoing, Records
-from sensieve.engines.worker import BATCH_RECORDS, POLL_SECONDS, Worker
-from sensieve.errors import SensieveError
+from sensieve.engines.link import BATCH_RECORDS, POLL_SECONDS, Link, Member, Outgoing, Records
+from sensieve.engines.security import Security
+from sensieve.errors import KafkaTrouble
+
+FETCH_SECONDS = 0.1
+POSITION_SECONDS = 0.25
+HAND_OVER_SECONDS = 30  # under Faust's rebalance timeout
+COMMIT_SECONDS = 3
+QUEUED_BATCHES = 2
 
 
-def run(worker: Worker, stop: threading.Event) -> None:
-    """Work until `stop` is set, then checkpoint and leave the group."""
+def connect(member: Member) -> Link:
+    return _Link(member)
 
-    async def main() -> None:
-        with tempfile.TemporaryDirectory(prefix="sensieve-faust-") as folder:  # Faust wants one, and leaves it empty
-            await _Engine(worker, stop, folder).run()
 
-    asyncio.run(main())
+class _Turn:
+    def __init__(self, offsets: Mapping[int, int]) -> None:
+        self.offsets = dict(offsets)
+        self.fetched = self.given = 0  # records
+        self.positions = _Positions(0, {})
+
+
+class _Positions(NamedTuple):
+    fetched: int  # they hold once so many records have been given
+    offsets: dict[int, int]
 
 
 class _Producer(driver.Producer):  # type: ignore[misc]
@@ -45,24 +60,155 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):  # type: ignore[misc]
         consumer._isolation_level = "read_committed"  # Faust offers this only with its own transactions
         return consumer
 
+    async def _commit(self, offsets: Mapping[TP, int]) -> bool:
+        """Faust's own would crash the app if this failed."""
+        await self._ensure_consumer().commit({driver.ensure_aiokafka_TP(tp): at for tp, at in offsets.items()})
+        return True
 
-class _Engine:
-    def __init__(self, worker: Worker, stop: threading.Event, folder: str) -> None:
-        self._worker = worker
-        self._lock = asyncio.Lock()  # a checkpoint must not fall between a batch and its outputs
-        self._stop = stop
+
+class _Consumer(driver.Consumer):  # type: ignore[misc]
+    link: "_Link"
+    _turn: _Turn | None = None
+    _positioned = 0.0
+
+    def _new_consumer_thread(self) -> Any:
+        return _ConsumerThread(self, loop=self.loop, beacon=self.beacon)
+
+    async def seek_to_committed(self) -> Mapping[TP, int]:
+        return {}
+
+    def verify_event_path(self, now: float, tp: TP) -> None:
+        """Faust would log an error for each partition that is idle or not acked."""
+
+    async def _wait_next_records(self, timeout: float) -> tuple[Any, set[TP]]:
+        if not self.flow_active:
+            await self.wait(self.can_resume_flow)
+        turn = self.link.turn
+        offsets = {TP(self.link.topic, number): offset for number, offset in turn.offsets.items()}
+        if not offsets or not offsets.keys() <= self.assignment():
+            await self.sleep(POLL_SECONDS)
+            return {}, set()
+        with suppress(driver.IllegalStateError, AssertionError):  # a rebalance has begun, and a new turn will
+            if turn is not self._turn:
+                await self.seek_wait(offsets)
+                self._turn = turn
+            await self._note_positions(turn)
+            self._read_offset.clear()  # or Faust would drop the records of a log that has gone back
+            records = await self._getmany(active_partitions=set(offsets), timeout=FETCH_SECONDS)
+            turn.fetched += sum(map(len, records.values()))
+            return records, set(offsets)
+        return {}, set()
+
+    async def _note_positions(self, turn: _Turn) -> None:
+        if time.monotonic() - self._positioned > POSITION_SECONDS and turn.given >= turn.positions.fetched:
+            self._positioned = time.monotonic()
+            offsets = {number: await self.position(TP(self.link.topic, number)) for number in turn.offsets}
+            turn.positions = _Positions(turn.fetched, offsets)
+
+    def _to_message(self, tp: TP, record: Any) -> Any:
+        message = super()._to_message(tp, record)
+        message.turn = self._turn
+        return message
+
+
+class _Link:
+    def __init__(self, member: Member) -> None:
+        self.topic = member.topic
+        self.turn = _Turn({})
+        self._member = member
+        self._inbox: queue.SimpleQueue[list[Any] | Callable[[], None]] = queue.SimpleQueue()
+        self._unconfirmed: list[futures.Future[None]] = []
+        self._committing: futures.Future[None] | None = None
         self._failure: BaseException | None = None
-        self._unconfirmed: list[Any] = []
-        self._quiet_positions: dict[int, int] = {}
-        self._app = app = faust.App(
-            worker.group,
-            broker=[f"kafka://{server}" for server in worker.role.cluster.servers],
+        self._closing = False
+        self._loop: Any = None
+        self._thread = threading.Thread(target=self._run, name="faust", daemon=True)
+        self._thread.start()
+
+    def read(self, offsets: Mapping[int, int]) -> None:
+        self.turn = _Turn(offsets)
+
+    def poll(self) -> list[Records]:
+        self._check()
+        try:
+            item = self._inbox.get(timeout=POLL_SECONDS)
+        except queue.Empty:
+            return []
+        if callable(item):
+            self.read({})
+            item()
+            return []
+        by_partition = defaultdict(list)
+        for message in item:
+            if message.turn is self.turn:
+                by_partition[message.partition].append(message)
+        self.turn.given += sum(map(len, by_partition.values()))
+        return [
+            Records(number, [m.offset for m in part], [m.value for m in part], {m.offset: m.key for m in part}.get)
+            for number, part in by_partition.items()
+        ]
+
+    def positions(self) -> dict[int, int]:
+        positions = self.turn.positions
+        return positions.offsets if self.turn.given >= positions.fetched else {}
+
+    def send(self, outgoing: Sequence[Outgoing]) -> None:
+        if outgoing:
+            self._check()
+            self._unconfirmed.append(asyncio.run_coroutine_threadsafe(self._send(outgoing), self._loop))
+
+    def confirmed(self, seconds: float) -> bool:
+        self._unconfirmed = list(futures.wait(self._unconfirmed, seconds).not_done)
+        self._check()
+        return not self._unconfirmed
+
+    def commit(self, offsets: Mapping[int, int]) -> None:
+        self._check()
+        self._committing = asyncio.run_coroutine_threadsafe(self._commit(offsets), self._loop)
+
+    def close(self) -> None:
+        futures.wait([self._committing] if self._committing else [], COMMIT_SECONDS)
+        self._closing = True
+        self._thread.join()
+
+    def _check(self) -> None:
+        if self._failure is not None:
+            said = self._member.cluster.security.credentials.scrub(repr(self._failure))
+            raise KafkaTrouble(f"Faust failed: {said}")
+
+    def _run(self) -> None:
+        try:
+            with tempfile.TemporaryDirectory(
+                prefix="sensieve-faust-"
+            ) as folder:  # Faust wants one, and leaves it empty
+                asyncio.run(self._serve(folder))
+        except BaseException as error:
+            self._failure = self._failure or error
+
+    async def _serve(self, folder: str) -> None:
+        """The loop runs until the link is closed, so that the worker's calls always find it."""
+        self._loop, self._in_order = asyncio.get_running_loop(), asyncio.Lock()
+        self._app = app = self._make_app(folder)
+        app.finalize()
+        starting = asyncio.ensure_future(app.start())
+        while not self._closing:
+            await asyncio.sleep(POLL_SECONDS)
+            self._failure = self._failure or app.crash_reason or (starting.exception() if starting.done() else None)
+        await app.stop()
+
+    def _make_app(self, folder: str) -> Any:
+        member = self._member
+        app = faust.App(
+            member.group,
+            broker=[f"kafka://{server}" for server in member.cluster.servers],
+            broker_credentials=_credentials(member.cluster.security),
             broker_client_id="sensieve",
-            broker_session_timeout=SESSION_SECONDS,
-            broker_heartbeat_interval=1,
+            broker_session_timeout=member.session_seconds,
+            broker_heartbeat_interval=member.session_seconds / 10,
             broker_max_poll_records=BATCH_RECORDS,
             broker_commit_livelock_soft_timeout=float("inf"),  # it would take the missing acks for a hang
             producer_linger=0.002,
+            producer_request_timeout=30,
             datadir=folder,
             web_enabled=False,
             topic_allow_declare=False,
@@ -72,102 +218,56 @@ class _Engine:
             stream_buffer_maxsize=BATCH_RECORDS,
             agent_supervisor=mode.CrashingSupervisor,
         )
-
-        class Consumer(driver.Consumer):  # type: ignore[misc]
-            def _new_consumer_thread(self) -> Any:
-                return _ConsumerThread(self, loop=self.loop, beacon=self.beacon)
-
-            async def seek_to_committed(self) -> Mapping[TP, int]:
-                offsets = {TP(worker.topic, number): offset for number, offset in worker.offsets.items()}
-                offsets = {partition: offsets[partition] for partition in offsets.keys() & self.assignment()}
-                await self.seek_wait(offsets)
-                return offsets
-
-            def verify_event_path(self, now: float, tp: TP) -> None:
-                """Faust would log an error for each partition that is idle or not acked."""
-
-        app.transport.Consumer = Consumer
+        app.transport.Consumer = type("Consumer", (_Consumer,), {"link": self})
         app.producer_transport.Producer = _Producer
         # Raw, or a record that is not JSON would end the stream without a word.
-        topic = app.topic(worker.topic, key_serializer="raw", value_serializer="raw", allow_empty=True)
+        topic = app.topic(member.topic, key_serializer="raw", value_serializer="raw", allow_empty=True)
         app.agent(topic, name="sensieve")(self._agent)
         app.on_partitions_revoked.connect(self._revoked)
         app.on_rebalance_complete.connect(self._assigned)
-
-    async def run(self) -> None:
-        self._app.finalize()
-        starting = asyncio.ensure_future(self._app.start())
-        while not self._stop.is_set() and not self._app.crashed and not (starting.done() and starting.exception()):
-            await asyncio.sleep(POLL_SECONDS)
-            async with self._step():
-                if self._worker.tick_due():
-                    await self._tick()
-                if self._worker.checkpoint_due():
-                    await self._checkpoint()
-        await self._revoked()
-        crash = self._app.crash_reason or (starting.exception() if starting.done() else None)
-        await self._app.stop()
-        if self._failure:
-            raise self._failure
-        if crash:
-            raise SensieveError(f"Faust failed: {crash!r}")
-
-    @asynccontextmanager
-    async def _step(self) -> AsyncIterator[None]:
-        """After a failure nothing more is handled or checkpointed, and `run` raises it."""
-        async with self._lock:
-            try:
-                yield
-            except Exception as error:
-                self._worker.revoke()
-                self._failure = self._failure or error
-                self._stop.set()
+        return app
 
     async def _agent(self, stream: Any) -> None:
         async for events in stream.noack_take(BATCH_RECORDS, within=POLL_SECONDS):
-            async with self._step():
-                self._quiet_positions = {}
-                by_partition = defaultdict(list)
-                for event in events:
-                    if event.message.generation_id == self._app.consumer_generation_id:
-                        by_partition[event.message.partition].append(event.message)
-                for partition, messages in by_partition.items():
-                    offsets, values = [m.offset for m in messages], [m.value for m in messages]
-                    keys = {message.offset: message.key for message in messages}
-                    await self._send(self._worker.handle(Records(partition, offsets, values, keys.get)))
+            while self._inbox.qsize() >= QUEUED_BATCHES and not self._closing:
+                await asyncio.sleep(POLL_SECONDS / 10)
+            self._inbox.put([event.message for event in events])
 
-    async def _tick(self) -> None:
-        """Faust fetches ahead of the agent, so its positions count only once a whole tick has brought nothing."""
-        await self._send(self._worker.tick(self._quiet_positions))
-        if not self._app.rebalancing:
-            with suppress(Exception):  # a rebalance may begin at any moment
-                self._quiet_positions = {
-                    number: await asyncio.wait_for(self._app.consumer.position(TP(self._worker.topic, number)), 1)
-                    for number in self._worker.offsets
-                }
-
-    async def _send(self, outgoing: Iterable[Outgoing]) -> None:
-        for record in outgoing:
-            sent = await self._app.producer.send(record.topic, record.key, record.value, record.partition, None, None)
-            self._unconfirmed.append(sent)
-
-    async def _checkpoint(self) -> None:
-        unconfirmed, self._unconfirmed = self._unconfirmed, []
+    async def _send(self, outgoing: Sequence[Outgoing]) -> None:
         try:
-            await asyncio.gather(*unconfirmed)
+            async with self._in_order:
+                send = self._app.producer.send
+                sent = [
+                    await send(r.topic, r.key, r.value, r.partition, None, None) for r in outgoing if not self._failure
+                ]
+            await asyncio.gather(*sent)
         except Exception as error:
-            raise SensieveError(f"Kafka failed: {error!r}") from None
-        if (saved := self._worker.checkpoint()) and not self._app.rebalancing:
-            await self._app.consumer._commit({TP(self._worker.topic, number): at for number, at in saved.items()})
+            self._failure = self._failure or error
+
+    async def _commit(self, offsets: Mapping[int, int]) -> None:
+        """Not through the consumer thread's queue, where it could wait behind a rebalance that waits for us."""
+        thread = self._app.consumer._thread
+        commit = asyncio.wait_for(thread._commit({TP(self.topic, n): at for n, at in offsets.items()}), COMMIT_SECONDS)
+        with suppress(Exception):
+            await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(commit, thread.thread_loop))
 
     async def _revoked(self, *_: Any, **__: Any) -> None:
-        async with self._step():
-            await self._checkpoint()
-            self._worker.revoke()
-            self._quiet_positions = {}
+        handed_over, deadline = threading.Event(), time.monotonic() + HAND_OVER_SECONDS
+
+        def hand_over() -> None:
+            self._member.revoked(lost=False)
+            handed_over.set()
+
+        self._inbox.put(hand_over)
+        while not (handed_over.is_set() or self._closing) and time.monotonic() < deadline:
+            await asyncio.sleep(POLL_SECONDS / 10)
 
     async def _assigned(self, *_: Any, **__: Any) -> None:
-        await self._revoked()
-        async with self._step():
-            if not self._stop.is_set():
-                self._worker.assign(partition.partition for partition in self._app.consumer.assignment())
+        self._inbox.put(partial(self._member.assigned, [tp.partition for tp in self._app.consumer.assignment()]))
+
+
+def _credentials(security: Security) -> Any:
+    if security.sasl:
+        login = {"username": security.credentials.user, "password": security.credentials.password}
+        return faust.SASLCredentials(**login, mechanism=security.sasl, ssl_context=security.tls)
+    return security.tls and faust.SSLCredentials(security.tls)

@@ -33,10 +33,12 @@ def serve(worker: Worker, host: str, port: int | None) -> None:
         path = request["PATH_INFO"]
         if path == "/metrics":
             return list(metrics(request, respond))
-        well = {"/healthz": worker.alive, "/readyz": worker.alive and worker.ready}.get(path)
-        status = "404 Not Found" if well is None else "200 OK" if well else "503 Service Unavailable"
+        stalled = None if worker.status.alive else "stalled"
+        problems = {"/healthz": stalled, "/readyz": worker.status.not_ready}
+        problem = problems.get(path)
+        status = "404 Not Found" if path not in problems else "503 Service Unavailable" if problem else "200 OK"
         respond(status, [("Content-Type", "text/plain; charset=utf-8")])
-        return [f"{status}\n".encode()]
+        return [f"{status}: {problem}\n".encode() if problem else f"{status}\n".encode()]
 
     class Server(ThreadingWSGIServer):
         address_family = socket.AF_INET6 if ":" in host else socket.AF_INET

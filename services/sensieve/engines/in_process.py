@@ -13,6 +13,7 @@ from sensieve.config import Config
 from sensieve.content.stage import ContentStage
 from sensieve.context.stage import ContextStage
 from sensieve.engines.clock import wall_clock
+from sensieve.formats import wire
 from sensieve.records import Alert, Batch
 from sensieve.times import HOUR, NEVER
 
@@ -71,6 +72,7 @@ def compile_kernels(names: Iterable[str] = detectors.NAMES) -> None:
     count = 200
     steps = np.arange(count)
     readings = Batch(["a"], np.zeros(count, np.intp), steps * HOUR, np.sin(steps), steps)
+    wire.decode([b"[" * 200], [0], Config())
     for detector in names:
         for _ in Pipeline(Config(detector=detector)).run(readings):
             pass

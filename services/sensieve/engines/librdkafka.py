@@ -1,137 +1,155 @@
 """The default engine, on confluent-kafka."""
 
 import logging
-import threading
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Producer, TopicPartition
 
-from sensieve.engines.cluster import SESSION_SECONDS
-from sensieve.engines.roles import Outgoing, Records
-from sensieve.engines.worker import BATCH_RECORDS, POLL_SECONDS, Worker
-from sensieve.errors import SensieveError
+from sensieve.engines.link import BATCH_RECORDS, POLL_SECONDS, Link, Member, Outgoing, Records
+from sensieve.errors import KafkaTrouble
 
-DELIVERY_SECONDS = 60
+SYSLOG_CRITICAL = 2  # below this it reports every attempt to reconnect; the worker says once that Kafka is away
+REFUSALS = (
+    KafkaError.TOPIC_AUTHORIZATION_FAILED,
+    KafkaError.GROUP_AUTHORIZATION_FAILED,
+    KafkaError.INVALID_SESSION_TIMEOUT,
+    KafkaError.INCONSISTENT_GROUP_PROTOCOL,
+)
 
 log = logging.getLogger(__name__)
 
 
-def run(worker: Worker, stop: threading.Event) -> None:
-    """Work until `stop` is set, then checkpoint and leave the group."""
-    _Engine(worker).run(stop)
+def connect(member: Member) -> Link:
+    return _Link(member)
 
 
-class _Engine:
-    def __init__(self, worker: Worker) -> None:
-        self._worker = worker
+class _Link:
+    def __init__(self, member: Member) -> None:
+        self._member = member
         self._failed: KafkaError | None = None
         self._moved = False  # by a rebalance during the present poll
+        self._closing = False
+        self._reading: list[TopicPartition] = []
         shared: dict[str, Any] = {
-            "bootstrap.servers": ",".join(worker.role.cluster.servers),
+            "bootstrap.servers": ",".join(member.cluster.servers),
             "client.id": "sensieve",
+            "allow.auto.create.topics": False,
+            "reconnect.backoff.max.ms": 1000,
             "logger": log,
+            "log_level": SYSLOG_CRITICAL,
+            **member.cluster.security.for_librdkafka(),
         }
-        self._producer = Producer(
-            {
-                **shared,
-                "enable.idempotence": True,  # keeps the order through retries
-                "linger.ms": 2,
-                "message.timeout.ms": DELIVERY_SECONDS * 1000,
-                "delivery.report.only.error": True,
-                "on_delivery": self._undelivered,
-            }
-        )
-        self._consumer = Consumer(
-            {
-                **shared,
-                "group.id": worker.group,
-                "enable.auto.commit": False,
-                "auto.offset.reset": "earliest",
-                "session.timeout.ms": SESSION_SECONDS * 1000,
-                "heartbeat.interval.ms": 1000,
-                "fetch.queue.backoff.ms": 10,  # the default pauses a second whenever the queue is full
-                "fetch.wait.max.ms": 100,
-            }
-        )
+        with self._explained():
+            self._producer = Producer(
+                {
+                    **shared,
+                    "enable.idempotence": True,  # keeps the order through retries
+                    "enable.gapless.guarantee": True,  # a later block would hide a lost one from the replay
+                    "message.timeout.ms": 0,
+                    "linger.ms": 2,
+                    "delivery.report.only.error": True,
+                    "on_delivery": self._undelivered,
+                }
+            )
+            self._consumer = Consumer(
+                {
+                    **shared,
+                    "group.id": member.group,
+                    "enable.auto.commit": False,
+                    "auto.offset.reset": "earliest",
+                    "session.timeout.ms": round(member.session_seconds * 1000),
+                    "heartbeat.interval.ms": round(member.session_seconds * 100),
+                    "fetch.queue.backoff.ms": 10,  # the default pauses a second whenever the queue is full
+                    "fetch.wait.max.ms": 100,
+                }
+            )
+            self._consumer.subscribe(
+                [member.topic], on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._lost
+            )
 
-    def run(self, stop: threading.Event) -> None:
-        worker = self._worker
-        self._consumer.subscribe([worker.topic], on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._lost)
-        try:
-            while not stop.is_set():
-                self._poll()
-                if worker.tick_due():
-                    positions = self._consumer.position(self._partitions(worker.offsets))
-                    self._send(worker.tick({each.partition: each.offset for each in positions}))
-                if worker.checkpoint_due():
-                    self._checkpoint()
-            self._checkpoint()
-        except KafkaException as error:
-            raise SensieveError(f"Kafka failed: {error.args[0].str()}") from None
-        finally:
-            worker.revoke()  # so that closing after a failure cannot checkpoint half a batch
+    def read(self, offsets: Mapping[int, int]) -> None:
+        """With the eager protocol the group's assignment and the client's are apart, and the latter may be less."""
+        self._reading = self._partitions(offsets)
+        with self._explained():
+            self._consumer.assign(self._reading)
+
+    def poll(self) -> list[Records]:
+        self._moved = False
+        by_partition = defaultdict(list)
+        with self._explained():
+            for message in self._consumer.consume(BATCH_RECORDS, POLL_SECONDS):
+                if (error := message.error()) is None:
+                    by_partition[message.partition()].append(message)
+                elif error.fatal() or error.code() in REFUSALS:
+                    raise KafkaException(error)
+                else:
+                    log.warning("Kafka: %s", self._member.cluster.security.credentials.scrub(error.str()))
+        return [] if self._moved else [_records(partition, part) for partition, part in by_partition.items()]
+
+    def positions(self) -> dict[int, int]:
+        with self._explained():
+            return {each.partition: each.offset for each in self._consumer.position(self._reading) if each.offset > 0}
+
+    def send(self, outgoing: Sequence[Outgoing]) -> None:
+        with self._explained():
+            for record in outgoing:
+                while True:
+                    try:
+                        self._producer.produce(record.topic, record.value, record.key, record.partition)
+                        break
+                    except BufferError:
+                        self._producer.poll(POLL_SECONDS)
+
+    def confirmed(self, seconds: float) -> bool:
+        with self._explained():
+            left = self._producer.flush(seconds)
+            if self._failed is not None:
+                raise KafkaException(self._failed)
+        return not left
+
+    def commit(self, offsets: Mapping[int, int]) -> None:
+        with suppress(KafkaException):
+            self._consumer.commit(offsets=self._partitions(offsets), asynchronous=True)
+
+    def close(self) -> None:
+        self._closing = True
+        with suppress(KafkaException):
+            self._producer.purge(blocking=False)
+            self._producer.flush(0)
+        with suppress(KafkaException):
             self._consumer.close()
 
-    def _poll(self) -> None:
-        self._moved = False
-        messages = self._consumer.consume(BATCH_RECORDS, POLL_SECONDS)
-        if self._moved:
-            # A batch that spans a rebalance may mix records from before and after it, so it is read again.
-            for place in self._partitions(self._worker.offsets) if messages else ():
-                self._consumer.seek(place)
-            return
-        by_partition = defaultdict(list)
-        for message in messages:
-            if (error := message.error()) is None:
-                by_partition[message.partition()].append(message)
-            elif error.fatal():
-                raise KafkaException(error)
-            else:
-                log.warning("Kafka: %s", error.str())
-        for partition, part in by_partition.items():
-            self._send(self._worker.handle(_records(partition, part)))
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except KafkaException as error:
+            said = self._member.cluster.security.credentials.scrub(error.args[0].str())
+            raise KafkaTrouble(f"Kafka failed: {said}") from None
 
-    def _send(self, outgoing: Iterable[Outgoing]) -> None:
-        for record in outgoing:
-            while True:
-                try:
-                    self._producer.produce(record.topic, record.value, record.key, record.partition)
-                    break
-                except BufferError:
-                    self._producer.poll(POLL_SECONDS)
-
-    def _checkpoint(self) -> None:
-        self._producer.flush()
-        if self._failed is not None:
-            raise KafkaException(self._failed)
-        if saved := self._worker.checkpoint():
-            with suppress(KafkaException):  # refused during a rebalance, and the next one will do
-                self._consumer.commit(offsets=self._partitions(saved), asynchronous=False)
-
-    def _partitions(self, offsets: dict[int, int]) -> list[TopicPartition]:
-        return [
-            TopicPartition(self._worker.topic, number, offset or OFFSET_BEGINNING) for number, offset in offsets.items()
-        ]
+    def _partitions(self, offsets: Mapping[int, int]) -> list[TopicPartition]:
+        topic = self._member.topic
+        return [TopicPartition(topic, number, offset or OFFSET_BEGINNING) for number, offset in offsets.items()]
 
     def _undelivered(self, error: KafkaError | None, _: object) -> None:
         self._failed = self._failed or error
 
-    def _assigned(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+    def _assigned(self, _: Consumer, partitions: list[TopicPartition]) -> None:
         self._moved = True
-        self._worker.assign(each.partition for each in partitions)
-        consumer.assign(self._partitions(self._worker.offsets))
+        self.read({})
+        self._member.assigned([each.partition for each in partitions])
 
-    def _revoked(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
-        self._checkpoint()
-        self._lost(consumer, partitions)
+    def _revoked(self, _: Consumer, __: list[TopicPartition], *, lost: bool = False) -> None:
+        self._moved, self._reading = True, []
+        if not self._closing:
+            self._member.revoked(lost=lost)
 
     def _lost(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
-        self._moved = True
-        self._worker.revoke()
+        self._revoked(consumer, partitions, lost=True)
 
 
 def _records(partition: Any, messages: list[Any]) -> Records:

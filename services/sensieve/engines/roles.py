@@ -1,181 +1,205 @@
 """What each worker does with its records: decode, call the stage, count, and address the results."""
 
+import logging
 from abc import ABC, abstractmethod
 from bisect import bisect_left
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import ClassVar, Generic
 
-import msgspec
+import numpy as np
 
 from sensieve import candidates
+from sensieve.alerts.incidents import abandoned
 from sensieve.candidates import Block, Progress
 from sensieve.config import Config
-from sensieve.content.intake import SKIP_CAUSES
+from sensieve.content import intake
 from sensieve.content.stage import ContentStage
 from sensieve.context.stage import ContextStage
 from sensieve.engines.clock import wall_clock
 from sensieve.engines.cluster import Cluster
+from sensieve.engines.ledger import Ledger
+from sensieve.engines.link import Outgoing, Records
+from sensieve.engines.partition import Partition, State
+from sensieve.engines.rejects import Rejects
+from sensieve.engines.sequenced import SequencedTopic
 from sensieve.formats import wire
 from sensieve.metrics import ContentMetrics, ContextMetrics, WorkerMetrics
-from sensieve.records import INDEX_BITS, Rejected
-from sensieve.state import Fields
+from sensieve.state import Changes, Fields
 from sensieve.store.trained import Trained
 
-# In base64 these fit in a record of default size. A longer one is cut, and can be read whole at its origin.
-REJECTED_VALUE_BYTES = 700_000
-REJECTED_KEY_BYTES = 10_000
-PREVIEW_LENGTH = 200
+REFUSALS = {
+    intake.FUTURE: ("future", "the timestamp is far ahead of its sensor's and its fleet's"),
+    intake.NO_ROOM: ("too_many_sensors", "a new sensor would pass limits.sensors or limits.fleets in this partition"),
+}
 
-Stage = TypeVar("Stage", ContentStage, ContextStage)
-
-
-class Records(NamedTuple):
-    """Consecutive records of one partition."""
-
-    partition: int
-    offsets: Sequence[int]
-    values: Sequence[bytes | None]
-    key: Callable[[int], bytes | None]  # by offset; only a rejected record's is needed
+log = logging.getLogger(__name__)
 
 
-class Outgoing(NamedTuple):
-    topic: str
-    partition: int
-    key: bytes | None
-    value: bytes
+class Role(ABC, Generic[State]):
+    """A method that raises ServerError has changed nothing, and is called again."""
 
-
-class Role(ABC, Generic[Stage]):
     name: ClassVar[str]
     reads: ClassVar[str]
-    metrics: WorkerMetrics
+    writes: ClassVar[str]
 
-    def __init__(self, config: Config, cluster: Cluster, trained: Trained) -> None:
+    def __init__(self, config: Config, cluster: Cluster, trained: Trained, metrics: WorkerMetrics) -> None:
         self.config = config
         self.cluster = cluster
+        self.metrics = metrics
+        self.rejects = Rejects(cluster, self.reads, metrics)
+        self.first_sizes: Mapping[str, int] = {}  # by topic; the worker sets them
         self._trained = trained
 
     @abstractmethod
-    def open(self, fields: Fields) -> Stage: ...
+    def open(self, partition: int, fields: Fields) -> State:
+        """Called from another thread."""
 
     @abstractmethod
-    def process(self, stage: Stage, records: Records) -> list[Outgoing]: ...
+    def process(self, partition: Partition[State], records: Records) -> list[Outgoing]: ...
 
     @abstractmethod
-    def measure(self, stages: Collection[Stage]) -> None:
+    def measure(self, states: Collection[State]) -> None:
         """Set the gauges."""
 
-    def idle(self, stage: Stage, partition: int, now: int) -> list[Outgoing]:
-        """What to send when a partition has nothing more from before this wall-clock time. It may change the stage."""
-        return []
+    def go_back(self, state: State, reached: int) -> None:
+        """A state that is now lost had been taken as far as this offset; 0 if that no longer means anything."""
 
-    def announce(self, caught_up: Mapping[int, int]) -> list[Outgoing]:
+    def batch_end(self, state: State) -> int:
+        """An offset that no batch may span, or 0."""
+        return 0
+
+    def deliver(self, partition: Partition[State]) -> None:
+        """Write and confirm the outputs that do not go through the engine."""
+
+    def idle(self, caught_up: Mapping[Partition[State], int]) -> list[Outgoing]:
         """What to send when these partitions have been read to their ends as of these wall-clock times."""
         return []
 
-    def _to(self, topic: str, key: bytes, value: bytes) -> Outgoing:
-        return Outgoing(self.cluster.name(topic), self.cluster.partition_for(topic, key), key, value)
-
-    def _reject(self, records: Records, index: int, cause: str, detail: str) -> Outgoing:
-        self.metrics.rejected.labels(cause).inc()
-        offset, value, topic = records.offsets[index], records.values[index], self.cluster.name(self.reads)
-        key = records.key(offset)
-        rejected = Rejected(
-            cause=cause,
-            detail=detail[: 2 * PREVIEW_LENGTH].encode(errors="replace").decode(),
-            topic=topic,
-            partition=records.partition,
-            offset=offset,
-            size=len(value or b""),
-            preview=(value or b"")[:PREVIEW_LENGTH].decode(errors="replace"),
-            key_base64=key and key[:REJECTED_KEY_BYTES],
-            value_base64=value and value[:REJECTED_VALUE_BYTES],
-        )
-        return self._to("rejected", f"{topic}:{records.partition}".encode(), msgspec.json.encode(rejected))
+    def partition_of(self, fleet: str) -> int:
+        """Partitions that were added later are left out, since a fleet's state cannot follow it."""
+        return self.cluster.partition_for("candidates", fleet.encode(), self.first_sizes["candidates"])
 
 
 class ContentRole(Role[ContentStage]):
-    name = "content"
-    reads = "readings"
+    name, reads, writes = "content", "readings", "candidates"
     metrics: ContentMetrics
 
     def __init__(self, config: Config, cluster: Cluster, trained: Trained) -> None:
-        super().__init__(config, cluster, trained)
-        self.metrics = ContentMetrics([*wire.CAUSES, "future"], SKIP_CAUSES)
+        causes = [*wire.CAUSES, *(cause for cause, _ in REFUSALS.values())]
+        super().__init__(config, cluster, trained, ContentMetrics(causes, intake.SKIP_CAUSES))
 
-    def open(self, fields: Fields) -> ContentStage:
-        return ContentStage(self.config, fields)
+    def open(self, partition: int, fields: Fields) -> ContentStage:
+        moved = self.cluster.partitions("readings") != self.first_sizes["readings"]
+        return ContentStage(self.config, fields, greets=moved)
 
-    def process(self, stage: ContentStage, records: Records) -> list[Outgoing]:
+    def process(self, partition: Partition[ContentStage], records: Records) -> list[Outgoing]:
         decoded = wire.decode(records.values, records.offsets, self.config)
-        scored = stage.process(decoded.batch, self._trained.sensors, wall_clock())
-        for position in decoded.batch.position[scored.from_the_future].tolist():
-            problem = wire.Unreadable("future", "the timestamp is far ahead of its sensor's and its fleet's")
-            decoded.problems.setdefault(bisect_left(records.offsets, position >> INDEX_BITS), problem)
-        outgoing = [self._reject(records, index, bad.cause, str(bad)) for index, bad in decoded.problems.items()]
-        outgoing += self._forward(records.partition, scored.blocks)
+        scored = partition.state.process(decoded.batch, self._trained.sensors, wall_clock())
+        for fate, (cause, detail) in REFUSALS.items():
+            for offset in np.unique(decoded.batch.record[scored.fates == fate]).tolist():
+                decoded.problems.setdefault(bisect_left(records.offsets, offset), wire.Unreadable(cause, detail))
+        outgoing = [self.rejects.reject(records, index, bad.cause, str(bad)) for index, bad in decoded.problems.items()]
+        outgoing += self._forward(partition, scored.blocks)
         self.metrics.readings.inc(len(scored.readings))
         self.metrics.flags.inc(scored.flags)
         for cause, count in scored.skipped.items():
             self.metrics.skipped.labels(cause).inc(count)
         return outgoing
 
-    def measure(self, stages: Collection[ContentStage]) -> None:
-        self.metrics.sensors.set(sum(len(stage.sensors.table) for stage in stages))
-        self.metrics.warming_up.set(sum(stage.sensors.warming_up() for stage in stages))
+    def measure(self, states: Collection[ContentStage]) -> None:
+        self.metrics.sensors.set(sum(len(stage.sensors.table) for stage in states))
+        self.metrics.warming_up.set(sum(stage.sensors.warming_up() for stage in states))
 
-    def idle(self, stage: ContentStage, partition: int, now: int) -> list[Outgoing]:
-        return self._forward(partition, stage.idle(now))
-
-    def _forward(self, partition: int, blocks: list[Block]) -> list[Outgoing]:
+    def idle(self, caught_up: Mapping[Partition[ContentStage], int]) -> list[Outgoing]:
         outgoing = []
+        for partition, now in caught_up.items():
+            known = len(partition.state.sensors.table)
+            news = self._forward(partition, partition.state.idle(now))
+            partition.changed |= bool(news) or len(partition.state.sensors.table) != known
+            outgoing += news
+        times, epochs = {p.number: now for p, now in caught_up.items()}, {p.number: p.epoch for p in caught_up}
+        [data] = candidates.encode(Progress(times, epochs))
+        topic = self.cluster.name("candidates")
+        return outgoing + [
+            Outgoing(topic, number, None, data) for number in range(self.cluster.partitions("candidates"))
+        ]
+
+    def _forward(self, partition: Partition[ContentStage], blocks: list[Block]) -> list[Outgoing]:
+        outgoing, topic = [], self.cluster.name("candidates")
         for block in blocks:
-            block.source, block.sources = partition, self.cluster.partitions(self.reads)
-            block.origin, block.sent = self.cluster.identity(self.reads), wall_clock()
-            outgoing += [self._to("candidates", block.fleet.encode(), data) for data in candidates.encode(block)]
+            block.source, block.sources = partition.number, self.cluster.partitions(self.reads)
+            block.origin, block.epoch, block.sent = partition.origin, partition.epoch, wall_clock()
+            place, key = self.partition_of(block.fleet), block.fleet.encode()
+            outgoing += [Outgoing(topic, place, key, data) for data in candidates.encode(block)]
             self.metrics.candidates.inc(len(block.ids))
         return outgoing
 
-    def announce(self, caught_up: Mapping[int, int]) -> list[Outgoing]:
-        [data] = candidates.encode(Progress(dict(caught_up)))
-        topic = self.cluster.name("candidates")
-        return [Outgoing(topic, partition, None, data) for partition in range(self.cluster.partitions("candidates"))]
+
+@dataclass(frozen=True)
+class Judging:
+    stage: ContextStage
+    ledger: Ledger
+
+    def changes(self, *, everything: bool = False) -> Changes:
+        return self.stage.changes(everything=everything) | {"alerts": self.ledger.checkpoint()}
 
 
-class ContextRole(Role[ContextStage]):
-    name = "context"
-    reads = "candidates"
+class ContextRole(Role[Judging]):
+    name, reads, writes = "context", "candidates", "alerts"
     metrics: ContextMetrics
 
     def __init__(self, config: Config, cluster: Cluster, trained: Trained) -> None:
-        super().__init__(config, cluster, trained)
-        self.metrics = ContextMetrics(["not_candidates"])
+        super().__init__(config, cluster, trained, ContextMetrics(["not_candidates"]))
+        self._alerts = SequencedTopic(cluster, "alerts")
 
-    def open(self, fields: Fields) -> ContextStage:
-        return ContextStage(self.config, fields)
+    def open(self, partition: int, fields: Fields) -> Judging:
+        def owns(fleet: str) -> bool:
+            return self.partition_of(fleet) == partition
 
-    def process(self, stage: ContextStage, records: Records) -> list[Outgoing]:
-        outgoing, messages = [], []
+        stage = ContextStage(self.config, fields)
+        return Judging(stage, Ledger(self.cluster, self._alerts, self.metrics, partition, owns, fields.get("alerts")))
+
+    def go_back(self, state: Judging, reached: int) -> None:
+        state.ledger.judge_again(reached and max(reached, state.ledger.judged))
+
+    def batch_end(self, state: Judging) -> int:
+        return state.ledger.judged
+
+    def process(self, partition: Partition[Judging], records: Records) -> list[Outgoing]:
+        stage, messages, problems = partition.state.stage, [], {}
         for index, value in enumerate(records.values):
             try:
                 messages.append(candidates.decode(value or b""))
             except ValueError as error:
-                outgoing.append(self._reject(records, index, "not_candidates", f"not from a content worker: {error}"))
+                problems[index] = f"not from a content worker: {error}"
         new = {message.fleet for message in messages if isinstance(message, Block)} - stage.fleets.keys()
         for name, fields in self._trained.fleets(sorted(new)).items():
             stage.adopt(name, fields)
         outcome = stage.process(messages)
-        for _, alert in outcome.alerts:
-            outgoing.append(self._to("alerts", (alert.sensor_id or alert.fleet).encode(), msgspec.json.encode(alert)))
-            self.metrics.alerts.labels(alert.status).inc()
+        partition.state.ledger.add((alert for _, alert in outcome.alerts), records.offsets[-1] + 1)
         self.metrics.judged.inc(outcome.judged)
         self.metrics.confirmed.inc(outcome.confirmed)
         self.metrics.cleared.inc(outcome.cleared)
         self.metrics.raised.inc(outcome.raised)
-        return outgoing
+        return [self.rejects.reject(records, index, "not_candidates", detail) for index, detail in problems.items()]
 
-    def measure(self, stages: Collection[ContextStage]) -> None:
-        fleets = [fleet for stage in stages for fleet in stage.fleets.values()]
+    def deliver(self, partition: Partition[Judging]) -> None:
+        stage, ledger = partition.state.stage, partition.state.ledger
+        ledger.add([], partition.offset)
+        if ledger.replayed(partition.offset):
+            for name in [name for name in stage.fleets if self.partition_of(name) != partition.number]:
+                log.warning(
+                    "the fleet %r has moved from %s to another partition, where it learns afresh", name, partition.label
+                )
+                why = "the fleet has moved to another partition"
+                ledger.add([abandoned(alert, why) for alert in stage.drop(name)], partition.offset)
+            ledger.settle(stage.firing())
+            partition.changed = True
+        ledger.flush()
+
+    def measure(self, states: Collection[Judging]) -> None:
+        fleets = [fleet for state in states for fleet in state.stage.fleets.values()]
         self.metrics.sensors.set(sum(len(fleet.members) for fleet in fleets))
         self.metrics.waiting.set(sum(len(fleet.waiting) for fleet in fleets))
         self.metrics.incidents.set(sum(len(fleet.incidents) + len(fleet.fleet_incident) for fleet in fleets))

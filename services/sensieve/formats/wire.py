@@ -12,11 +12,23 @@ import msgspec
 import numpy as np
 from msgspec import Struct
 
+from sensieve.compiled import Array, kernel
 from sensieve.config import NAMES_ARE_TEXT, Config
-from sensieve.records import INDEX_BITS, MAX_CONTEXT_KEYS, MAX_CONTEXT_TEXT, MAX_ID_LENGTH, Batch, Context
+from sensieve.records import (
+    INDEX_BITS,
+    MAX_CONTEXT_KEYS,
+    MAX_CONTEXT_TEXT,
+    MAX_ID_LENGTH,
+    MAX_NESTING,
+    MAX_READINGS,
+    MAX_RECORD_BYTES,
+    Batch,
+    Context,
+)
 from sensieve.times import EARLIEST, LATEST, find_zone, from_datetime, from_unix, rfc3339
 
-CAUSES = ("empty", "not_json", "wrong_shape", "bad_timestamp", "bad_sensor_id", "bad_context", "too_large")
+CAUSES = ("empty", "not_json", "wrong_shape", "bad_timestamp", "bad_sensor_id", "bad_context", "too_large", "too_deep")
+SHORTEST_TOO_DEEP = 2 * MAX_NESTING + 40  # bytes; the brackets, and the least that makes a reading
 
 
 class Unreadable(Exception):
@@ -70,7 +82,8 @@ def decode(values: Sequence[bytes | None], offsets: Sequence[int], config: Confi
             contexts.append(reading.context)
             positions.append((offset << INDEX_BITS) + index)
     columns = np.array(times, np.int64), np.array(numbers, np.float64), np.array(positions, np.int64)
-    return Decoded(Batch(ids, np.arange(len(ids)), *columns, contexts if any(contexts) else None), problems)
+    batch = Batch(ids, np.arange(len(ids)), *columns, contexts if any(contexts) else None, from_records=True)
+    return Decoded(batch, problems)
 
 
 def encode(batch: Batch) -> Iterator[tuple[bytes, bytes]]:
@@ -113,20 +126,45 @@ def _items(data: bytes | None) -> Sequence[Any]:
     """The readings in a record: typed if all of them are well formed, else as plain JSON values."""
     if not data:
         raise Unreadable("empty", "the record has no value")
+    if len(data) > SHORTEST_TOO_DEEP:
+        _check_size(data)
     try:
         decoded = _decode(data)
-    except (msgspec.MsgspecError, ValueError, RecursionError):
+    except (msgspec.MsgspecError, ValueError):
         try:
             # Python's own parser takes NaN and Infinity, which Python's own producers write.
             decoded = json.loads(data)
         except (ValueError, RecursionError) as error:
-            detail = "nested too deeply" if isinstance(error, RecursionError) else error
-            raise Unreadable("not_json", f"not JSON: {detail}") from None
+            raise Unreadable("not_json", f"not JSON: {error}") from None
     if type(decoded) is not list:
         return (decoded,)
-    if len(decoded) >> INDEX_BITS:
-        raise Unreadable("too_large", f"the record holds {len(decoded)} readings; send fewer than {2**INDEX_BITS}")
+    if len(decoded) > MAX_READINGS:
+        raise Unreadable("too_large", f"the record holds {len(decoded):,} readings; send at most {MAX_READINGS:,}")
     return decoded
+
+
+def _check_size(data: bytes) -> None:
+    if len(data) > MAX_RECORD_BYTES:
+        raise Unreadable("too_large", f"the record has {len(data):,} bytes; send at most {MAX_RECORD_BYTES:,}")
+    if data.count(b"{") + data.count(b"[") > MAX_NESTING and _nests_too_deeply(np.frombuffer(data, np.uint8)):
+        raise Unreadable("too_deep", f"the record is nested more than {MAX_NESTING} levels deep")
+
+
+@kernel
+def _nests_too_deeply(text: Array) -> bool:
+    depth, quoted, escaped = 0, False, False
+    for byte in text:
+        if quoted:
+            quoted, escaped = escaped or byte != ord('"'), not escaped and byte == ord("\\")
+        elif byte == ord('"'):
+            quoted = True
+        elif byte == ord("{") or byte == ord("["):
+            depth += 1
+            if depth > MAX_NESTING:
+                return True
+        elif byte == ord("}") or byte == ord("]"):
+            depth -= 1
+    return False
 
 
 def _convert(item: Any) -> _Reading:

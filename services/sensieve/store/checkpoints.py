@@ -1,23 +1,47 @@
-"""Each partition's state and next offset, in one Redis hash that only its latest owner can write."""
+"""Each partition's state and next offset, in one Redis hash that only its latest owner can write.
 
-from collections.abc import Iterator
+A checkpoint holds only what changed, so it is right only on top of the one before. Each therefore has a serial
+number, by which its owner notices that Redis has lost a write.
+"""
+
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
-import redis
-
+from sensieve.errors import RedisTrouble
 from sensieve.state import Changes, Fields
 from sensieve.store.connection import FORMAT, Connection, check_format
+from sensieve.times import SECOND
+
+COMMAND_BYTES = 4 * 2**20
+DRAFT_SECONDS = 3600  # after which Redis removes what a dead worker left half written
 
 
 class StaleOwner(Exception):
     """Another worker has claimed the partition since."""
 
 
+class CheckpointLost(Exception):
+    """Redis no longer holds the owner's last checkpoint, so only the whole state can follow."""
+
+
+@dataclass(frozen=True)
+class Claim:
+    epoch: int
+    offset: int  # of the next record to read
+    fields: Fields
+
+
 @dataclass(frozen=True)
 class Checkpoint:
+    """Writing one twice does no harm, so it can be tried again when a reply is lost."""
+
+    partition: int
     epoch: int
-    offset: int | None  # of the next record to read; None before the first checkpoint
-    fields: Fields
+    serial: int  # 0 stands for the claim
+    offset: int
+    changes: Changes
+    whole: bool = False
 
 
 class Checkpoints:
@@ -25,45 +49,116 @@ class Checkpoints:
         self._connection = connection
         self._stage = stage
 
-    def claim(self, partition: int) -> Checkpoint:
-        """Shut out every earlier owner, then read. Nobody else can write while the hash is scanned."""
-        key = self._key(partition)
-        with self._connection.use() as client:
-            check_format(client.hget(key, "format"), key)
-            epoch = client.hincrby(key, "epoch", 1)
-            fields = {name.decode(): data for name, data in client.hscan_iter(key, count=1000)}
-        return Checkpoint(epoch, int(fields["offset"]) if "offset" in fields else None, fields)
+    def claim(self, partition: int) -> Claim:
+        """Shut out every earlier owner, then read. Epochs follow Redis's clock, so they rise even if it loses them."""
+        key = self.key(partition)
 
-    def save(self, partition: int, epoch: int, offset: int, changes: Changes) -> None:
-        """Write the changes and the offset, all or nothing. A claim in the meantime aborts the transaction."""
-        key = self._key(partition)
-        written = {name: data for name, data in changes.items() if data is not None}
-        with self._connection.use() as client, client.pipeline() as transaction:
-            transaction.watch(key)
-            if transaction.hget(key, "epoch") != str(epoch).encode():
-                raise StaleOwner
+        def raise_epoch(transaction: Any) -> int:
+            stored_format, last = transaction.hmget(key, "format", "epoch")
+            check_format(stored_format, key)
+            seconds, microseconds = transaction.time()
+            epoch: int = max(int(last or 0) + 1, seconds * SECOND + microseconds)
             transaction.multi()
-            transaction.hset(key, mapping={**written, "offset": offset, "format": FORMAT})
-            if deleted := changes.keys() - written.keys():
-                transaction.hdel(key, *deleted)
-            try:
-                transaction.execute()
-            except redis.WatchError:
-                raise StaleOwner from None
+            transaction.hset(key, mapping={"epoch": epoch, "serial": 0})
+            return epoch
 
-    def partitions(self) -> list[int]:
-        """Those that have a checkpoint."""
         with self._connection.use() as client:
-            keys = set(client.scan_iter(self._key("*"), count=1000))
-            return sorted(int(key.rpartition(b":")[2][:-1]) for key in keys if client.hexists(key, "offset"))
+            epoch = client.transaction(raise_epoch, key, value_from_callable=True)
+            fields = {name.decode(): data for name, data in client.hscan_iter(key, count=1000)}
+            if client.hget(key, "epoch") != b"%d" % epoch:  # then the scan may have seen two states
+                raise StaleOwner
+        return Claim(epoch, int(fields.get("offset", 0)), fields)
+
+    def save(self, checkpoint: Checkpoint) -> None:
+        """Write the state and the offset, all or nothing. A claim in the meantime aborts the transaction."""
+        key, epoch, serial = self.key(checkpoint.partition), checkpoint.epoch, checkpoint.serial
+        written = {name: data for name, data in checkpoint.changes.items() if data is not None}
+        head = {"format": FORMAT, "epoch": epoch, "serial": serial, "offset": checkpoint.offset}
+        written |= {name: b"%d" % number for name, number in head.items()}
+        draft = f"{key}:draft:{epoch}"
+
+        def update(transaction: Any) -> None:
+            _require(transaction.hmget(key, "epoch", "serial"), epoch, serial - 1, serial)
+            transaction.multi()
+            for part in _in_commands(written):
+                transaction.hset(key, mapping=part)
+            if deleted := checkpoint.changes.keys() - written.keys():
+                transaction.hdel(key, *deleted)
+
+        def replace(transaction: Any) -> None:
+            if int(transaction.hget(key, "epoch") or 0) > epoch:
+                raise StaleOwner
+            if transaction.hlen(draft) != len(written):
+                raise RedisTrouble(f"Redis lost part of {key} while it was written")
+            transaction.multi()
+            transaction.rename(draft, key).persist(key)
+
+        with self._connection.use() as client:
+            if not checkpoint.whole:
+                client.transaction(update, key)
+                return
+            client.delete(draft)
+            for part in _in_commands(written):
+                client.pipeline().hset(draft, mapping=part).expire(draft, DRAFT_SECONDS).execute()
+            client.transaction(replace, key, draft)
+
+    def verify(self, held: Mapping[int, tuple[int, int]]) -> dict[int, Exception]:
+        """What is wrong with each partition that is not at this epoch and serial number."""
+        with self._connection.use() as client, client.pipeline(transaction=False) as pipeline:
+            for partition in held:
+                pipeline.hmget(self.key(partition), "epoch", "serial")
+            replies = pipeline.execute()
+        wrong: dict[int, Exception] = {}
+        for (partition, (epoch, serial)), stored in zip(held.items(), replies, strict=True):
+            try:
+                _require(stored, epoch, serial)
+            except (StaleOwner, CheckpointLost) as error:
+                wrong[partition] = error
+        return wrong
+
+    def partitions(self, holding: str = "offset") -> list[int]:
+        """Those whose checkpoint has this field."""
+        with self._connection.use() as client:
+            keys = set(client.scan_iter(self.key("*"), count=1000))
+            return sorted(int(key.rpartition(b":")[2][:-1]) for key in keys if client.hexists(key, holding))
+
+    def offsets(self) -> dict[int, tuple[int, str]]:
+        """Each partition's next offset, and the id of the topic that it belongs to."""
+        found = {}
+        for partition in self.partitions():
+            with self._connection.use() as client:
+                stored_format, offset, topic = client.hmget(self.key(partition), "format", "offset", "topic")
+            check_format(stored_format, self.key(partition))
+            found[partition] = int(offset or 0), (topic or b"").decode()
+        return found
 
     def peek(self) -> Iterator[Fields]:
         """Each partition's latest state, without disturbing its owner."""
         for partition in self.partitions():
             with self._connection.use() as client:
-                fields = {name.decode(): data for name, data in client.hgetall(self._key(partition)).items()}
-            check_format(fields.get("format"), self._key(partition))
+                fields = {name.decode(): data for name, data in client.hgetall(self.key(partition)).items()}
+            check_format(fields.get("format"), self.key(partition))
             yield fields
 
-    def _key(self, partition: int | str) -> str:
+    def key(self, partition: int | str) -> str:
         return f"{self._connection.prefix}:{{{self._stage}:{partition}}}"
+
+
+def _require(stored: list[bytes | None], epoch: int, *serials: int) -> None:
+    stored_epoch, stored_serial = (int(number or -1) for number in stored)
+    if stored_epoch > epoch:
+        raise StaleOwner
+    if stored_epoch < epoch or stored_serial not in serials:
+        raise CheckpointLost
+
+
+def _in_commands(fields: Mapping[str, bytes]) -> Iterator[dict[str, bytes]]:
+    part: dict[str, bytes] = {}
+    size = 0
+    for name, data in fields.items():
+        part[name], size = data, size + len(data)
+        if size >= COMMAND_BYTES:
+            yield part
+            part, size = {}, 0
+    if part:
+        yield part

@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import redis
 from redis.backoff import NoBackoff
+from redis.connection import parse_url
 from redis.retry import Retry
 
 from sensieve.config import Settings
-from sensieve.errors import InputError, SensieveError
+from sensieve.credentials import Credentials, explain_tls
+from sensieve.errors import InputError, RedisTrouble, SensieveError
 
 FORMAT = 1  # of everything that is stored; docs/architecture.md describes it
 CONNECT_SECONDS = 5
@@ -19,39 +22,87 @@ REPLY_SECONDS = 60  # a large checkpoint is one long step
 class Connection:
     def __init__(self, settings: Settings) -> None:
         self.prefix = settings.prefix
-        try:
-            self._client = redis.Redis.from_url(
-                settings.redis.url,
-                socket_connect_timeout=CONNECT_SECONDS,
-                socket_timeout=REPLY_SECONDS,
-                retry=Retry(NoBackoff(), 0),
-                health_check_interval=30,
-            )
-        except ValueError:
-            raise InputError("the Redis URL is not valid; set SENSIEVE_REDIS, e.g. to redis://127.0.0.1:6379") from None
+        options, self._credentials = _options(settings)
         # Not the URL itself, which may hold a password.
-        where = self._client.connection_pool.connection_kwargs
-        self._address = where.get("path") or f"{where.get('host', 'localhost')}:{where.get('port', 6379)}"
-        with self.use() as client:
-            client.ping()
+        self.address = options.get("path") or f"{options.get('host', 'localhost')}:{options.get('port', 6379)}"
+        self.tls = options.get("connection_class") is redis.SSLConnection
+        self.has_password = bool(self._credentials.password)
+        self._client = redis.Redis(connection_pool=redis.ConnectionPool(**options))
+        options["socket_timeout"] = CONNECT_SECONDS
+        first = redis.Redis(connection_pool=redis.ConnectionPool(**options))
+        try:
+            with self.use():
+                first.ping()
+        except (TypeError, AttributeError):
+            raise InputError("the Redis URL has an option that is not known; correct SENSIEVE_REDIS") from None
+        finally:
+            first.connection_pool.disconnect()
 
     @contextmanager
     def use(self) -> Iterator[Any]:
         try:
             yield self._client
-        except redis.AuthenticationError:
-            raise SensieveError(
-                f"Redis at {self._address} refused the password; correct it in SENSIEVE_REDIS"
-            ) from None
-        except (redis.ConnectionError, redis.TimeoutError, redis.InvalidResponse):
-            raise SensieveError(
-                f"cannot reach Redis at {self._address}; start it (make servers) or set SENSIEVE_REDIS"
-            ) from None
         except redis.RedisError as error:
-            raise SensieveError(f"Redis at {self._address} refused a command: {error}") from None
+            raise RedisTrouble(self._explain(error)) from None
+
+    def _explain(self, error: redis.RedisError) -> str:
+        server, said = f"Redis at {self.address}", self._credentials.scrub(error)
+        if isinstance(error, redis.AuthenticationError):
+            if not self.has_password:
+                return f"{server} needs a password; set SENSIEVE_REDIS_PASSWORD"
+            return f"{server} refused the user or the password; correct SENSIEVE_REDIS_USER and SENSIEVE_REDIS_PASSWORD"
+        if isinstance(error, redis.BusyLoadingError):
+            return f"{server} is still loading its data"
+        if not isinstance(error, redis.ConnectionError | redis.TimeoutError | redis.InvalidResponse):
+            # A transaction's error quotes the command, which is a page of state.
+            return f"{server} refused a command: {said.rpartition('caused error: ')[2][:300]}"
+        if cause := explain_tls(said, "redis"):
+            return f"{server} {cause}"
+        if "reset by peer" in said or "closed by server" in said or "SSL" in said or "handshake" in said:
+            hint = (
+                "does not use TLS, begin its URL with redis://"
+                if self.tls
+                else "uses TLS, begin its URL with rediss://"
+            )
+            return f"{server} closed the connection; if it {hint}"
+        return f"cannot reach {server}; start it (make servers) or set SENSIEVE_REDIS"
+
+
+def _options(settings: Settings) -> tuple[dict[str, Any], Credentials]:
+    url, credentials = settings.redis.url, Credentials.load("redis", settings.redis)
+    if any(mark in url.partition("://")[2].rpartition("@")[0] for mark in "/?#") and "password=" not in url:
+        raise InputError("the password in the Redis URL must be percent-encoded; or set SENSIEVE_REDIS_PASSWORD")
+    try:
+        given = dict(parse_url(url))  # type: ignore[no-untyped-call]
+    except ValueError:
+        raise InputError("the Redis URL is not valid; set SENSIEVE_REDIS, e.g. to redis://127.0.0.1:6379") from None
+    credentials = replace(
+        credentials,
+        user=credentials.user or given.get("username"),
+        password=credentials.password or given.get("password"),
+    )
+    options: dict[str, Any] = {
+        "socket_connect_timeout": CONNECT_SECONDS,
+        "socket_timeout": REPLY_SECONDS,
+        "retry": Retry(NoBackoff(), 0),
+        "health_check_interval": 30,
+    }
+    if credentials.has_certificates:
+        if given.get("connection_class") is not redis.SSLConnection:
+            raise InputError("redis.ca_file and cert_file are for TLS; begin the Redis URL with rediss://")
+        credentials.tls()
+        options |= {
+            "ssl_ca_certs": credentials.ca_file,
+            "ssl_certfile": credentials.cert_file,
+            "ssl_keyfile": credentials.key_file,
+            "ssl_password": credentials.key_password,
+        }
+    return options | given | {"username": credentials.user, "password": credentials.password}, credentials
 
 
 def check_format(stored: bytes | None, key: str) -> None:
+    if stored is not None and not stored.isdigit():
+        raise SensieveError(f"{key} in Redis was not written by Sensieve; delete it, or choose another prefix")
     if stored is not None and int(stored) > FORMAT:
         raise SensieveError(
             f"{key} in Redis has format {int(stored)}, and this Sensieve reads up to {FORMAT}; upgrade Sensieve"

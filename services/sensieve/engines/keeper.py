@@ -1,0 +1,194 @@
+"""Restores and saves a worker's partitions in other threads, so that a slow Redis never holds up its group."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Collection
+from concurrent.futures import Future, wait
+from typing import Any, TypeVar
+
+from msgspec import MsgspecError
+
+from sensieve.engines.partition import Partition
+from sensieve.engines.roles import Role
+from sensieve.errors import RedisTrouble, SensieveError, ServerError
+from sensieve.store.checkpoints import Checkpoint, CheckpointLost, Checkpoints, StaleOwner
+
+RESTORES_AT_ONCE = 4
+RETRY_SECONDS = 1
+PROBE_SECONDS = 1  # an idle worker, too, must notice that Redis is away or empty
+SLOW_SECONDS = 5
+FENCED_SECONDS = 2  # before claiming again: time for the group to say that the partition is another's
+
+Result = TypeVar("Result")
+
+log = logging.getLogger(__name__)
+
+
+class Keeper:
+    """A partition that a rebalance gives back keeps its state in memory. If it had another owner, its epoch tells."""
+
+    def __init__(self, role: Role[Any], checkpoints: Checkpoints, also_probe: Callable[[], object]) -> None:
+        self.partitions: dict[int, Partition[Any]] = {}
+        self.assigned: frozenset[int] | None = None  # None while the worker is not in its group
+        self._role, self._checkpoints, self._also_probe = role, checkpoints, also_probe
+        self._restoring: dict[int, Future[Partition[Any]]] = {}
+        self._restore_after: dict[int, float] = {}
+        self._unsaved: list[tuple[Partition[Any], Checkpoint]] = []
+        self._in_round = self._unsaved
+        self._round: Future[dict[Partition[Any], Exception]] | None = None
+        self._round_began = self._assigned_at = 0.0
+        self._failures: dict[int | None, ServerError] = {}  # of a partition's restore, or of a round
+
+    @property
+    def trouble(self) -> ServerError | None:
+        if self._round and not self._failures and time.monotonic() - self._round_began > SLOW_SECONDS:
+            return RedisTrouble(f"Redis has not answered for {SLOW_SECONDS} s")
+        return next(iter(self._failures.values()), None)
+
+    @property
+    def restored(self) -> bool:
+        return self.assigned is not None and self.assigned <= self.partitions.keys()
+
+    @property
+    def slow_to_restore(self) -> bool:
+        return time.monotonic() - self._assigned_at > SLOW_SECONDS
+
+    @property
+    def saving(self) -> bool:
+        return bool(self._unsaved)
+
+    def assign(self, numbers: Collection[int]) -> None:
+        self.assigned, self._assigned_at = frozenset(numbers), time.monotonic()
+        self.partitions = {number: partition for number, partition in self.partitions.items() if number in numbers}
+        self._restoring = {number: job for number, job in self._restoring.items() if number in numbers}
+        self._failures = {key: error for key, error in self._failures.items() if key is None or key in numbers}
+
+    def save(self) -> None:
+        """Take checkpoints of the partitions that have moved. Their outputs must be confirmed, and none `saving`."""
+        self._unsaved = [(each, each.checkpoint()) for each in self.partitions.values() if each.changed]
+
+    def tend(self, seconds: float = 0) -> None:
+        """Take in what has finished, waiting this long for the present round, and start what is due."""
+        if self._round and wait([self._round], seconds).done:
+            self._end_round(self._round)
+        elif seconds and not self._round:
+            time.sleep(0 if self._round_due() else seconds)
+        if not self._round and self._round_due():
+            self._begin_round()
+        for number, job in list(self._restoring.items()):
+            if job.done():
+                self._end_restore(number, self._restoring.pop(number))
+        for number in sorted((self.assigned or frozenset()) - self.partitions.keys() - self._restoring.keys()):
+            if len(self._restoring) < RESTORES_AT_ONCE and time.monotonic() >= self._restore_after.get(number, 0):
+                self._restoring[number] = _in_background(self._restore, number)
+
+    def _round_due(self) -> bool:
+        if None in self._failures:
+            return time.monotonic() - self._round_began >= RETRY_SECONDS
+        return self.saving or time.monotonic() - self._round_began >= PROBE_SECONDS
+
+    def _begin_round(self) -> None:
+        self._in_round = unsaved = self._unsaved
+        others = {each: (each.epoch, each.serial) for each in self.partitions.values() if each not in dict(unsaved)}
+        self._round, self._round_began = _in_background(self._run_round, unsaved, others), time.monotonic()
+
+    def _run_round(
+        self, unsaved: list[tuple[Partition[Any], Checkpoint]], others: dict[Partition[Any], tuple[int, int]]
+    ) -> dict[Partition[Any], Exception]:
+        self._also_probe()
+        wrong = self._checkpoints.verify({each.number: held for each, held in others.items()})
+        problems = {each: wrong[each.number] for each in others if each.number in wrong}
+        for partition, checkpoint in unsaved:
+            try:
+                with self._role.metrics.checkpoint_time.time():
+                    self._checkpoints.save(checkpoint)
+                partition.saved = checkpoint.offset
+            except (StaleOwner, CheckpointLost) as error:
+                problems[partition] = error
+        return problems
+
+    def _end_round(self, job: Future[dict[Partition[Any], Exception]]) -> None:
+        self._round = None
+        try:
+            problems = job.result()
+        except ServerError as error:
+            self._failures[None] = error
+            return
+        self._failures.pop(None, None)
+        if self._in_round is self._unsaved:
+            self._unsaved = []
+        for partition, problem in problems.items():
+            if self.partitions.get(partition.number) is not partition:
+                continue
+            if isinstance(problem, StaleOwner):
+                del self.partitions[partition.number]
+                self._fenced(partition.number)
+            elif not partition.whole:
+                log.error("Redis has lost the latest checkpoint of %s; writing it again from memory", partition.label)
+                self._role.metrics.recoveries.labels("redis_lost").inc()
+                partition.whole = partition.changed = True
+
+    def _end_restore(self, number: int, job: Future[Partition[Any]]) -> None:
+        self._failures.pop(number, None)
+        try:
+            self.partitions[number] = job.result()
+        except (StaleOwner, CheckpointLost):
+            self._fenced(number)
+        except ServerError as error:
+            self._failures[number], self._restore_after[number] = error, time.monotonic() + RETRY_SECONDS
+
+    def _fenced(self, number: int) -> None:
+        log.warning("another worker has claimed %s since; its checkpoint stands", self._label(number))
+        self._role.metrics.recoveries.labels("fenced").inc()
+        self._restore_after[number] = time.monotonic() + FENCED_SECONDS
+
+    def _label(self, number: int) -> str:
+        return f"partition {number} of {self._role.cluster.name(self._role.reads)}"
+
+    def _restore(self, number: int) -> Partition[Any]:
+        role, cluster, label = self._role, self._role.cluster, self._label(number)
+        # Asked first: the last owner may still be committing, but never ahead of its checkpoint.
+        committed = cluster.committed(role.name, role.reads, [number])[number]
+        claim, identity = self._checkpoints.claim(number), cluster.identity(role.reads)
+        try:
+            state = role.open(number, claim.fields)
+        except (MsgspecError, KeyError, ValueError, IndexError, TypeError) as error:
+            raise SensieveError(
+                f"{self._checkpoints.key(number)} in Redis is damaged ({error!r:.200}); "
+                f"restore it from a backup, or delete it to learn {label} again"
+            ) from None
+        origin = claim.fields.get("origin", identity.encode()).decode()
+        partition = Partition(number, label, role.metrics, state, claim.epoch, claim.offset, identity, origin)
+        if claim.fields.get("topic", identity.encode()) != identity.encode():
+            log.warning("%s is not the one that was checkpointed; reading it from its start", label)
+            role.metrics.recoveries.labels("topic_recreated").inc()
+            partition.offset, partition.origin = 0, identity
+            role.go_back(state, 0)
+        elif committed > claim.offset:
+            log.error(
+                "Redis has lost data: %s had reached offset %d, but its checkpoint says %d; "
+                "learning again from there, as far as Kafka still has the records",
+                *(label, committed, claim.offset),
+            )
+            role.metrics.recoveries.labels("redis_lost").inc()
+            role.go_back(state, committed)
+        partition.skip_expired(cluster.starts(role.reads, [number])[number])
+        self._checkpoints.save(partition.checkpoint())  # the next owner must know our producer id before we use it
+        partition.saved = partition.offset
+        log.info("reading %s from offset %d", label, partition.offset)
+        return partition
+
+
+def _in_background(work: Callable[..., Result], *arguments: object) -> Future[Result]:
+    """Unlike an executor's, this thread does not delay the exit while it waits for a server."""
+    job: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            job.set_result(work(*arguments))
+        except BaseException as error:
+            job.set_exception(error)
+
+    threading.Thread(target=run, name="keeper", daemon=True).start()
+    return job

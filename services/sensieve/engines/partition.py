@@ -1,0 +1,71 @@
+"""One owned partition: its state, its place in the topic, and what to do when the topic no longer has that place."""
+
+import logging
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+from sensieve.engines.watcher import End
+from sensieve.metrics import WorkerMetrics
+from sensieve.state import Stateful
+from sensieve.store.checkpoints import Checkpoint
+
+State = TypeVar("State", bound=Stateful)
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(eq=False)
+class Partition(Generic[State]):
+    number: int
+    label: str  # for the log
+    metrics: WorkerMetrics
+    state: State
+    epoch: int
+    offset: int  # of the next record
+    identity: str  # of the topic
+    origin: str  # changes whenever offsets are used a second time
+    saved: int = 0  # the offset in Redis
+    serial: int = 0
+    changed: bool = False
+    whole: bool = False  # the next checkpoint must hold everything
+    _target: End | None = field(default=None, repr=False)
+    _announced: int = 0
+
+    def checkpoint(self) -> Checkpoint:
+        """It must be saved before the next one is taken."""
+        changes = self.state.changes(everything=self.whole)
+        changes |= {"topic": self.identity.encode(), "origin": self.origin.encode()}
+        self.serial += 1
+        checkpoint = Checkpoint(self.number, self.epoch, self.serial, self.offset, changes, self.whole)
+        self.changed = self.whole = False
+        return checkpoint
+
+    def skip_expired(self, start: int) -> None:
+        """The topic now begins at `start`."""
+        if start <= self.offset:
+            return
+        if self.offset:
+            log.error(
+                "retention has removed %d unread records from %s; going on from offset %d. "
+                "Raise retention.ms, or add workers",
+                *(start - self.offset, self.label, start),
+            )
+            self.metrics.recoveries.labels("retention").inc()
+            self.metrics.lost.inc(start - self.offset)
+        self.offset, self.changed = start, True
+
+    def rewind(self) -> None:
+        log.error("Kafka has lost the end of %s, up to offset %d; reading it from its start", self.label, self.offset)
+        self.metrics.recoveries.labels("truncated").inc()
+        self.origin = f"{self.identity}/{self.epoch}/{self.serial}"
+        self.offset, self.changed, self._target = 0, True, None
+
+    def caught_up(self, latest: End) -> int | None:
+        """A wall-clock time before which all has been read, if that is news."""
+        # A busy partition is never at its latest end, but it does pass an earlier one.
+        target = latest if self._target is None or self.offset >= latest.offset else self._target
+        self._target = latest if self.offset >= target.offset else target
+        if self.offset < target.offset or target.asked <= self._announced:
+            return None
+        self._announced = target.asked
+        return target.asked

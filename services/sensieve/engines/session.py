@@ -1,0 +1,203 @@
+"""A worker's time in its group, on any engine: reading, pausing, and the steps of a checkpoint."""
+
+import logging
+import math
+import threading
+import time
+from bisect import bisect_left
+from collections.abc import Callable, Collection
+from contextlib import closing
+from typing import Any
+
+from sensieve.engines.keeper import RETRY_SECONDS, Keeper
+from sensieve.engines.link import POLL_SECONDS, Link, Member, Records
+from sensieve.engines.partition import Partition
+from sensieve.engines.roles import Role
+from sensieve.engines.status import Status
+from sensieve.engines.watcher import Watcher
+from sensieve.errors import KafkaTrouble, ServerError
+from sensieve.times import SECOND, parse_duration
+
+TICK_SECONDS = 0.5
+CONFIRM_SECONDS = 2
+COMMIT_AGAIN_SECONDS = 3  # a commit can fail without a word
+HAND_OVER_SECONDS = 5  # then the next owner replays from the checkpoint before
+# After Kafka was away, sensors are still reconnecting. An empty partition then proves neither silence nor progress.
+RECONNECT_SECONDS = 15
+
+log = logging.getLogger(__name__)
+
+
+class Session:
+    def __init__(self, role: Role[Any], keeper: Keeper, watcher: Watcher, status: Status) -> None:
+        settings = role.config.settings
+        self.cluster = role.cluster
+        self.topic, self.group = role.cluster.name(role.reads), role.cluster.name(role.name)
+        self.session_seconds = parse_duration(settings.kafka.session_timeout) / SECOND
+        self._checkpoint_seconds = parse_duration(settings.redis.checkpoint_every) / SECOND
+        self._role, self._keeper, self._watcher, self._status = role, keeper, watcher, status
+        self._link: Link
+        self._reading: dict[int, Partition[Any]] = {}
+        self._failure: ServerError | None = None  # of the latest step
+        self._committed: dict[int, int] = {}
+        self._ticked = self._checkpointed = time.monotonic()
+        self._failed_at = self._committed_at = -math.inf
+
+    def run(self, connect: Callable[[Member], Link], stop: threading.Event) -> None:
+        """Until `stop` is set or the topics change. Raises KafkaTrouble if the engine fails."""
+        with closing(connect(self)) as self._link:
+            while not stop.is_set() and self._watcher.topics == self.cluster.topics:
+                for records in self._link.poll():
+                    self._handle(records)
+                if time.monotonic() - self._ticked >= TICK_SECONDS:
+                    self._tick()
+                self._keeper.tend()
+                if self._checkpoint_due():
+                    self._checkpoint()
+                self._commit()
+                self._steer()
+            # If the outputs went to a topic that is gone, the last checkpoint sends the latest of them again.
+            output = self._watcher.topics.get(self._role.writes)
+            if output and output.identity == self.cluster.identity(self._role.writes):
+                self._finish(math.inf if stop.is_set() else HAND_OVER_SECONDS)
+
+    def assigned(self, partitions: Collection[int]) -> None:
+        self._reading = {}
+        self._keeper.assign(partitions)
+        numbers = ", ".join(map(str, sorted(partitions)))
+        log.info(
+            "%s: %s", self.topic, f"given partitions {numbers}" if numbers else "no partition is free, standing by"
+        )
+
+    def revoked(self, *, lost: bool) -> None:
+        self._reading = {}
+        if not lost and not self._trouble():
+            self._finish(HAND_OVER_SECONDS)
+        self._keeper.assigned = None
+
+    def _trouble(self) -> ServerError | None:
+        return self._watcher.trouble or self._keeper.trouble or self._failure
+
+    def _steer(self) -> None:
+        """A pause reads nothing, so memory stays as it is however long it lasts."""
+        trouble, keeper = self._trouble(), self._keeper
+        wanted = {} if trouble or keeper.assigned is None else keeper.partitions
+        # Each change fetches anew, so a restore that has just begun is not joined one partition at a time.
+        if wanted != self._reading and (keeper.restored or not wanted or self._reading or keeper.slow_to_restore):
+            self._read(wanted)
+        waiting = "joining the group" if keeper.assigned is None else None if keeper.restored else "restoring"
+        self._status.report(trouble, waiting)
+
+    def _read(self, partitions: dict[int, Partition[Any]]) -> None:
+        self._reading = dict(partitions)
+        self._link.read({number: partition.offset for number, partition in partitions.items()})
+
+    def _fail(self, error: ServerError) -> None:
+        self._failure, self._failed_at = error, time.monotonic()
+        if self._reading:
+            self._read({})
+
+    def _handle(self, records: Records) -> None:
+        partition = self._reading.get(records.partition)
+        if partition is None or partition is not self._keeper.partitions.get(records.partition):
+            return
+        if 0 < (cut := bisect_left(records.offsets, self._role.batch_end(partition.state))) < len(records.offsets):
+            for part in slice(cut), slice(cut, None):
+                self._handle(records._replace(offsets=records.offsets[part], values=records.values[part]))
+            return
+        try:
+            self._move(partition, records.offsets[0])
+            with self._role.metrics.batch_time.time():
+                outgoing = self._role.process(partition, records)
+        except ServerError as error:
+            self._fail(error)
+            return
+        partition.offset, partition.changed = records.offsets[-1] + 1, True
+        self._role.rejects.count(len(records.offsets))
+        self._link.send(outgoing)
+        try:
+            self._role.deliver(partition)
+        except ServerError as error:
+            self._fail(error)
+
+    def _move(self, partition: Partition[Any], offset: int) -> None:
+        """Go on from where the client is. One offset too far is a transaction's marker."""
+        reads, number = self._role.reads, partition.number
+        if offset < partition.offset:
+            if self.cluster.describe([reads]).get(reads) != self.cluster.topics[reads]:
+                raise KafkaTrouble(f"{self.topic} has changed")
+            partition.rewind()
+            self._role.go_back(partition.state, 0)
+        elif offset > partition.offset + 1:
+            partition.skip_expired(min(offset, self.cluster.starts(reads, [number])[number]))
+        partition.changed |= offset != partition.offset
+        partition.offset = offset
+
+    def _tick(self) -> None:
+        role, now, ends = self._role, time.monotonic(), self._watcher.ends
+        self._ticked, partitions = now, self._keeper.partitions
+        if self._watcher.trouble:
+            self._status.kafka_away_at = now
+        elif now - self._failed_at >= RETRY_SECONDS and self._confirm():
+            self._failure = None
+            self._follow_positions()
+        if not self._trouble() and now - self._status.kafka_away_at >= RECONNECT_SECONDS:
+            read = [each for number, each in partitions.items() if self._reading.get(number) is each and number in ends]
+            if caught_up := {each: as_of for each in read if (as_of := each.caught_up(ends[each.number]))}:
+                self._link.send(role.idle(caught_up))
+        role.metrics.lag.set(sum(max(0, ends[n].offset - each.offset) for n, each in partitions.items() if n in ends))
+        role.metrics.partitions.set(len(partitions) if self._keeper.assigned is not None else 0)
+        role.measure([each.state for each in partitions.values()])
+        role.rejects.review(now)
+
+    def _follow_positions(self) -> None:
+        positions = self._link.positions()
+        try:
+            for number, partition in self._reading.items():
+                if positions.get(number, 0) > partition.offset:
+                    self._move(partition, positions[number])
+        except ServerError as error:
+            self._fail(error)
+
+    def _confirm(self) -> bool:
+        """Whether Kafka holds all outputs. If not, the worker pauses, so that they cannot pile up."""
+        try:
+            for partition in self._keeper.partitions.values():
+                self._role.deliver(partition)
+        except ServerError as error:
+            self._fail(error)
+            return False
+        if not (confirmed := self._link.confirmed(CONFIRM_SECONDS)):
+            self._fail(KafkaTrouble("Kafka does not confirm what was sent; check its replicas and disks"))
+        return confirmed
+
+    def _checkpoint_due(self) -> bool:
+        if self._keeper.saving or self._trouble():
+            return False
+        urgent = any(partition.whole for partition in self._keeper.partitions.values())
+        return urgent or time.monotonic() - self._checkpointed >= self._checkpoint_seconds
+
+    def _checkpoint(self) -> None:
+        """1. Confirm the outputs. 2. Take what changed. 3. The keeper saves it, while reading goes on. 4. `_commit`."""
+        self._checkpointed = time.monotonic()
+        if self._confirm():
+            self._keeper.save()
+
+    def _commit(self) -> None:
+        """For lag tools, and as the evidence by which a later owner can tell that Redis has lost data."""
+        saved = {number: partition.saved for number, partition in self._keeper.partitions.items() if partition.saved}
+        again = time.monotonic() - self._committed_at >= COMMIT_AGAIN_SECONDS
+        if saved and (again or saved != self._committed) and self._keeper.assigned and not self._watcher.trouble:
+            self._link.commit(saved)
+            self._committed, self._committed_at = saved, time.monotonic()
+
+    def _finish(self, seconds: float) -> None:
+        """Save all that has been done."""
+        deadline, keeper = time.monotonic() + seconds, self._keeper
+        assigned, keeper.assigned = keeper.assigned, None  # so that nothing is claimed on the way out
+        while time.monotonic() < deadline and (keeper.saving or any(p.changed for p in keeper.partitions.values())):
+            if not keeper.saving:
+                self._checkpoint()
+            keeper.tend(POLL_SECONDS)
+        keeper.assigned = assigned
+        self._commit()

@@ -1,0 +1,60 @@
+"""Watches Kafka for a worker: whether it answers, whether the topics are the same, and where the input ends."""
+
+import threading
+import time
+from collections.abc import Mapping
+from contextlib import closing
+from typing import NamedTuple
+
+from sensieve.engines.clock import wall_clock
+from sensieve.engines.cluster import Cluster, Topic
+from sensieve.errors import KafkaTrouble
+
+PERIOD_SECONDS = 0.5
+SILENT_SECONDS = 5
+
+
+class End(NamedTuple):
+    offset: int
+    asked: int  # wall clock: every record written before then has a lower offset
+
+
+class Watcher:
+    """Asks from a thread and a connection of its own, so that a slow broker never holds up a batch."""
+
+    def __init__(self, cluster: Cluster, topics: Mapping[str, Topic], reads: str) -> None:
+        self.ends: dict[int, End] = {}
+        self.topics = dict(topics)  # as they are now
+        self._cluster = cluster
+        self._expected = dict(topics)
+        self._reads = reads
+        self._answered = time.monotonic()
+        self._failure: KafkaTrouble | None = None
+        self._stop = threading.Event()
+        threading.Thread(target=self._run, name="watcher", daemon=True).start()
+
+    @property
+    def trouble(self) -> KafkaTrouble | None:
+        if time.monotonic() - self._answered < SILENT_SECONDS:
+            return None
+        return self._failure or KafkaTrouble(f"Kafka at {','.join(self._cluster.servers)} does not answer")
+
+    def close(self) -> None:
+        self._stop.set()
+
+    def _run(self) -> None:
+        with closing(self._cluster) as cluster:
+            while not self._stop.is_set():
+                try:
+                    self._look(cluster)
+                    self._answered, self._failure = time.monotonic(), None
+                except KafkaTrouble as error:
+                    self._failure = error
+                self._stop.wait(PERIOD_SECONDS)
+
+    def _look(self, cluster: Cluster) -> None:
+        self.topics = cluster.describe(self._expected)
+        if self.topics == self._expected:
+            asked = wall_clock()
+            ends = cluster.ends(self._reads, range(self.topics[self._reads].partitions))
+            self.ends = {partition: End(offset, asked) for partition, offset in ends.items()}
