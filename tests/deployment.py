@@ -5,24 +5,35 @@ import json
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import ExitStack, closing
+from itertools import pairwise
+from pathlib import Path
 
 from kafka import TopicPartition
 
 import tripwire
+from forked import Forked
 from sensieve.config import load_settings
 from sensieve.demo.servers import Process, free_port
-from sensieve.demo.service import scrape
+from sensieve.demo.simulation import simulate
 from sensieve.engines.cluster import Cluster
 from sensieve.errors import KafkaTrouble
+from signals import write_long
 
 SENSIEVE = [sys.executable, "-m", "sensieve"]
 PATIENCE_SECONDS = 90
 
 
 def sensieve(*arguments, status=0):
-    result = subprocess.run([*SENSIEVE, *map(str, arguments)], capture_output=True, text=True, timeout=600)
+    with tempfile.TemporaryDirectory() as folder:
+        stdout, stderr = Path(folder, "stdout"), Path(folder, "stderr")
+        child = Forked(arguments, stdout, stderr)
+        try:
+            result = subprocess.CompletedProcess(arguments, child.wait(600), stdout.read_text(), stderr.read_text())
+        finally:
+            child.kill()
     assert result.returncode == status, result.stderr
     return result
 
@@ -36,12 +47,28 @@ def by_sensor(alerts):
     return sorted(alerts, key=lambda alert: alert["sensor_id"] or alert["fleet"])
 
 
+def reading(second, value, sensor_id="a", **context):
+    return json.dumps({"sensor_id": sensor_id, "timestamp": second, "value": value, "context": context}).encode()
+
+
+def calm(first, last, sensor_id="a", **context):
+    return [reading(second, second * second % 7, sensor_id, **context) for second in range(first, last)]
+
+
+def in_parts(folder, *cuts):
+    """The simulated fleet as files cut at these hours, and the alerts of an unbroken run."""
+    readings = simulate()[0]
+    cuts = [0, *(hour * len(readings.ids) for hour in cuts), len(readings)]
+    files = [write_long(folder / f"{a}.csv", readings[a:b]) for a, b in pairwise(cuts)]
+    return files, by_sensor(json_lines(sensieve("detect", *files).stdout))
+
+
 class WorkerProcess(Process):
     def __init__(self, stage, folder, *options):
         self.stage, self.port = stage, free_port()
         self._wire = folder / f"{stage}-{self.port}.trip"
-        command = [sys.executable, tripwire.__file__, self._wire, stage, "--metrics-port", self.port, *options]
-        super().__init__(list(map(str, command)), folder / f"{stage}-{self.port}.log")
+        self.log = self._wire.with_suffix(".log")
+        self.child = Forked([stage, "--metrics-port", self.port, *options], self.log, self.log, self._wire)
 
     @property
     def ready(self):
@@ -71,7 +98,9 @@ class WorkerProcess(Process):
         return self.series().get(f'recoveries_total{{cause="{cause}"}}')
 
     def metric(self, name):
-        return scrape(self.port).get(f"sensieve_{name}")
+        """Summed over its labels; None while the worker is not listening."""
+        values = [value for series, value in self.series().items() if series.partition("{")[0] == name]
+        return sum(values) if values else None
 
     def get(self, path):
         try:
@@ -172,5 +201,21 @@ class Deployment(ExitStack):
                 records += [record for part in polled.values() for record in part]
         return records
 
+    def expire(self, topic, offsets):
+        """As retention does: remove the records before each partition's offset."""
+        with self.cluster.admin() as admin:
+            admin.delete_records({TopicPartition(self.cluster.name(topic), n): at for n, at in offsets.items()})
+
+    def recreate(self, topic, partitions=4):
+        name = self.cluster.name(topic)
+        with self.cluster.admin() as admin:
+            admin.delete_topics([name])
+            admin.create_topics({name: {"num_partitions": partitions}}, raise_errors=False, wait_for_metadata=True)
+        self.cluster.prepare(topic)
+
     def alerts(self):
         return by_sensor(json.loads(record.value) for record in self.read("alerts"))
+
+
+def story(alerts):
+    return [(alert["sensor_id"], alert["status"], alert["value"]) for alert in alerts]

@@ -9,6 +9,7 @@ import servers
 from sensieve.demo.servers import LOOPBACK, free_port, store
 
 USER, PASSWORD, KEY_PASSWORD = "pump-house", "s3cret/@#:%41", "key-s3cret"
+QUICK_START = ["-XX:TieredStopAtLevel=1"]  # the optimising compiler would take a core for longer than a test lasts
 
 
 class Certificates:
@@ -68,6 +69,7 @@ class Kafka(_Server):
             "group.min.session.timeout.ms": 1000,
             "broker.session.timeout.ms": 3000,  # a killed broker may not register again before this
             "broker.heartbeat.interval.ms": 500,
+            "producer.id.expiration.check.interval.ms": 500,
             "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
             "super.users": "User:ANONYMOUS",
             "ssl.keystore.type": "PEM",
@@ -85,7 +87,7 @@ class Kafka(_Server):
         }
 
     def start(self):
-        self.process = servers.apache_kafka(self._folder, self._port, self.ports, self._settings)
+        self.process = servers.apache_kafka(self._folder, self._port, self.ports, self._settings, QUICK_START)
 
 
 class Redis(_Server):

@@ -1,12 +1,13 @@
-"""Runs a worker that kills or freezes itself at a chosen step: `tripwire.py WIRE ARGUMENTS...`.
-
-While the file WIRE does not exist, this is the plain command.
-"""
+"""Makes a worker kill or freeze itself at a chosen step. It does nothing while the wire's file does not exist."""
 
 import os
-import sys
 from functools import wraps
-from pathlib import Path
+
+import redis
+
+from sensieve.engines.sequenced import SequencedTopic
+from sensieve.engines.session import Session
+from sensieve.store.checkpoints import Checkpoints
 
 CHECKPOINT_STEPS = ("before confirming", "before saving", "in the transaction", "before committing", "after committing")
 ALERT_STEPS = ("before an alert", "after an alert")
@@ -17,14 +18,7 @@ def arm(wire, step, number):
     wire.with_suffix(".new").rename(wire)
 
 
-def main(wire, arguments):
-    import redis
-
-    from sensieve.cli.main import main as sensieve
-    from sensieve.engines.sequenced import SequencedTopic
-    from sensieve.engines.session import Session
-    from sensieve.store.checkpoints import Checkpoints
-
+def lay(wire):
     def armed(step):
         try:
             return wire.read_text().partition("\n")[0] == step
@@ -69,8 +63,3 @@ def main(wire, arguments):
         send(connection, [data], check_health)
 
     Session._commit, redis.connection.AbstractConnection.send_packed_command = commit_and_trip, send_in_halves
-    return sensieve(arguments)
-
-
-if __name__ == "__main__":
-    sys.exit(main(Path(sys.argv[1]), sys.argv[2:]))

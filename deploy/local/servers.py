@@ -39,7 +39,7 @@ def kafka_jars():
     return jars
 
 
-def apache_kafka(folder, port, listeners=None, more_settings=None):
+def apache_kafka(folder, port, listeners=None, more_settings=None, java_options=()):
     """One KRaft node, with further `listeners` by protocol. A folder that was used before keeps its topics."""
     controller = f"{LOOPBACK}:{free_port()}"
     ports = {"PLAINTEXT": port, **(listeners or {})}
@@ -63,7 +63,7 @@ def apache_kafka(folder, port, listeners=None, more_settings=None):
     }
     properties, log = folder / "kafka.properties", folder / "kafka.log"
     properties.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
-    java = ["java", "-Xmx1g", "-XX:+UseSerialGC", "-cp", f"{kafka_jars()}/*"]
+    java = ["java", "-Xmx1g", "-XX:+UseSerialGC", *java_options, "-cp", f"{kafka_jars()}/*"]
     if not (folder / "kafka-data" / "meta.properties").exists():
         _run([*java, "kafka.tools.StorageTool", "format", "-t", CLUSTER_ID, "-c", properties], folder)
     log.unlink(missing_ok=True)

@@ -4,29 +4,15 @@ import base64
 import json
 import socket
 import time
-from itertools import pairwise
 
 import pytest
 from confluent_kafka import Producer
 from kafka import KafkaAdminClient
 
-from deployment import by_sensor, json_lines, sensieve
-from sensieve.demo.simulation import simulate
-from signals import at, write_long
+from deployment import in_parts, reading, sensieve
+from signals import at
 
 pytestmark = pytest.mark.parametrize("engine", ["librdkafka", "faust"])
-
-
-def reading(second, value, sensor_id="a"):
-    return json.dumps({"sensor_id": sensor_id, "timestamp": second, "value": value}).encode()
-
-
-def in_parts(folder, *cuts):
-    """The simulated fleet as files cut at these hours, and the alerts of an unbroken run."""
-    readings = simulate()[0]
-    cuts = [0, *(hour * len(readings.ids) for hour in cuts), len(readings)]
-    files = [write_long(folder / f"{a}.csv", readings[a:b]) for a, b in pairwise(cuts)]
-    return files, by_sensor(json_lines(sensieve("detect", *files).stdout))
 
 
 def test_workers_stop_on_sigterm_and_resume_in_mid_incident(engine, deployment, tmp_path, apache_kafka):

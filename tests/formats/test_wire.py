@@ -2,14 +2,11 @@ import json
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from sensieve.config import Config
-from sensieve.content.stage import ContentStage
-from sensieve.context.stage import ContextStage
 from sensieve.demo.simulation import simulate
 from sensieve.formats import wire
+from sensieve.records import MAX_READINGS, MAX_RECORD_BYTES
 from signals import MONDAY, configured
 
 
@@ -89,19 +86,22 @@ def test_what_is_published_decodes_to_the_same_readings():
     assert batch.context == readings.context
 
 
-scalars = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5)
-anything = st.recursive(scalars, lambda inner: st.lists(inner, max_size=2), max_leaves=3)
-readings = st.fixed_dictionaries(
-    {"sensor_id": st.sampled_from("ab") | anything, "timestamp": st.integers(0, 10**7) | anything, "value": scalars},
-    optional={"context": st.dictionaries(st.sampled_from(["site", "fleet", "timezone", "t", ""]), anything)},
-)
+def nested(depth):
+    return record(context={"a": json.loads("[" * (depth - 2) + "]" * (depth - 2))})
 
 
-@given(st.lists(st.binary(max_size=30) | st.lists(readings, max_size=8).map(lambda items: json.dumps(items).encode())))
-def test_no_record_stops_the_stages(values):
-    config = configured(sensors=[{"warmup": 2}])
-    decoded = decode(*values, config=config)
-    scored = ContentStage(config).process(decoded.batch)
-    ContextStage(config).process(scored.blocks)
-    assert len(scored.readings) + scored.skipped.total() == len(decoded.batch)
-    assert {problem.cause for problem in decoded.problems.values()} <= set(wire.CAUSES)
+def test_input_at_each_limit_is_read():
+    brackets_in_text = record(context={"note": '\\"' + "[{" * 100})
+    longest = record(sensor_id="é" * 256, context={f"{n:0256}": "x" * 256 for n in range(64)})
+    most = b"[%s]" % b",".join([record()] * MAX_READINGS)
+    decoded = decode(nested(32), brackets_in_text, longest, most, record().ljust(MAX_RECORD_BYTES))
+    assert not decoded.problems
+    assert len(decoded.batch) == MAX_READINGS + 4
+
+
+def test_input_beyond_a_limit_is_rejected_whole_with_the_limit():
+    most = b"[%s]" % b",".join([record()] * (MAX_READINGS + 1))
+    decoded = decode(nested(33), record(unknown=json.loads(nested(32))), most, record().ljust(MAX_RECORD_BYTES + 1))
+    assert [problem.cause for problem in decoded.problems.values()] == ["too_deep"] * 2 + ["too_large"] * 2
+    assert str(decoded.problems[2]) == "the record holds 100,001 readings; send at most 100,000"
+    assert not len(decoded.batch)

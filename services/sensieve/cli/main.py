@@ -18,13 +18,8 @@ INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
-    for library in (
-        "kafka",
-        "faust",
-        "mode",
-        "aiokafka",
-        "sensieve.engines.faust",
-    ):  # their failures reach the user as our own errors
+    # Their failures reach the user as our own errors, from which passwords are removed.
+    for library in "kafka", "faust", "mode", "aiokafka", "sensieve.engines.faust":
         logging.getLogger(library).setLevel(logging.CRITICAL)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack a sensor id's letters
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -90,6 +85,10 @@ def _parser() -> argparse.ArgumentParser:
     tail = command("tail", "print the alerts in Kafka, and wait for more")
     tail.add_argument("--new", action="store_true", help="leave out the alerts that are already there")
     tail.add_argument("--no-follow", action="store_true", help="stop at the end of the topic")
+
+    check = command("check", "test the configuration, Kafka, the topics and Redis, and say what to fix")
+    check.add_argument("--strict", action="store_true", help="exit with 1 on warnings too")
+    check.add_argument("--json", action="store_true", help="JSON Lines, even on a terminal")
 
     command("train", "learn from history and store the result in Redis, as a warm start", files=True)
 

@@ -60,6 +60,11 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):  # type: ignore[misc]
         consumer._isolation_level = "read_committed"  # Faust offers this only with its own transactions
         return consumer
 
+    def group_error(self) -> BaseException | None:
+        """Faust never asks, and would wait for good to join a group that has refused it."""
+        coordinator = self._consumer and self._consumer._coordinator
+        return getattr(coordinator, "_pending_exception", None)
+
     async def _commit(self, offsets: Mapping[TP, int]) -> bool:
         """Faust's own would crash the app if this failed."""
         await self._ensure_consumer().commit({driver.ensure_aiokafka_TP(tp): at for tp, at in offsets.items()})
@@ -194,6 +199,7 @@ class _Link:
         while not self._closing:
             await asyncio.sleep(POLL_SECONDS)
             self._failure = self._failure or app.crash_reason or (starting.exception() if starting.done() else None)
+            self._failure = self._failure or app.consumer._thread.group_error()
         await app.stop()
 
     def _make_app(self, folder: str) -> Any:
@@ -218,7 +224,7 @@ class _Link:
             stream_buffer_maxsize=BATCH_RECORDS,
             agent_supervisor=mode.CrashingSupervisor,
         )
-        app.transport.Consumer = type("Consumer", (_Consumer,), {"link": self})
+        app.transport.Consumer = type("Consumer", (_Consumer,), {"link": self, "__module__": __name__})
         app.producer_transport.Producer = _Producer
         # Raw, or a record that is not JSON would end the stream without a word.
         topic = app.topic(member.topic, key_serializer="raw", value_serializer="raw", allow_empty=True)

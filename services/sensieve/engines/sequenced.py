@@ -52,7 +52,9 @@ class SequencedTopic:
     def new_producer(self) -> tuple[int, int]:
         """An id and its epoch."""
         with self._connected() as client:
-            request = InitProducerIdRequest(transactional_id=None, transaction_timeout_ms=0, max_version=2)
+            request = InitProducerIdRequest(
+                transactional_id=None, transaction_timeout_ms=0, producer_id=-1, producer_epoch=-1, max_version=4
+            )
             reply = client.send_and_receive(client.least_loaded_node(), request, REQUEST_SECONDS * 1000)
             _raise_for(reply.error_code)
         return reply.producer_id, reply.producer_epoch

@@ -1,0 +1,54 @@
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterable
+from contextlib import closing
+
+from rich.text import Text
+
+from sensieve.checkup import checkpoints, kafka, redis, settings
+from sensieve.checkup.finding import Finding
+from sensieve.cli.inputs import load_config, say
+from sensieve.cli.output import plain, print_json, print_table
+from sensieve.engines.cluster import Cluster
+from sensieve.errors import InputError, SensieveError
+from sensieve.store.connection import Connection
+from sensieve.text import counted
+
+STYLES = {"ok": "green", "warning": "yellow", "error": "bold red"}
+
+
+def run(args: Namespace) -> None:
+    config = load_config(args)
+    findings = list(settings.check(config))
+
+    def attempt(subject: str, check: Callable[[], Iterable[Finding]]) -> bool:
+        try:
+            findings.extend(check())
+        except InputError:
+            raise
+        except SensieveError as error:
+            text, _, fix = str(error).partition("; ")
+            findings.append(Finding("error", subject, text, fix or None))
+            return False
+        return True
+
+    with closing(Cluster(config.settings)) as cluster:
+        has_redis = attempt("Redis", lambda: redis.check(Connection(config.settings)))
+        if attempt("Kafka", lambda: kafka.check(cluster, config.settings)) and has_redis:
+            attempt("checkpoints", lambda: checkpoints.check(cluster, Connection(config.settings)))
+
+    if sys.stdout.isatty() and not args.json:
+        print_table(["status", "of", "finding"], [_row(finding) for finding in findings])
+    else:
+        print_json(findings)
+    sys.stdout.flush()
+    errors, warnings = ([each for each in findings if each.status == status] for status in ("error", "warning"))
+    counts = f"{counted(len(errors), 'error')} and {counted(len(warnings), 'warning')}"
+    if failed := errors + warnings * args.strict:
+        raise SensieveError(f"{counts}; the first: {'; '.join(filter(None, [failed[0].text, failed[0].fix]))}")
+    say(f"The workers can run: {counts}.")
+
+
+def _row(finding: Finding) -> list[str | Text]:
+    text = plain(finding.text) + (Text("\nFix: ", "bold") + plain(finding.fix) if finding.fix else "")
+    return [plain(finding.status, STYLES[finding.status]), finding.subject, text]

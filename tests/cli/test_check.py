@@ -1,0 +1,52 @@
+import pytest
+import redis
+
+from deployment import calm, json_lines, sensieve
+
+pytestmark = pytest.mark.usefixtures("apache_kafka")
+
+
+def problems(result):
+    return {(each["status"], each["fix"]) for each in json_lines(result.stdout) if each["status"] != "ok"}
+
+
+def test_a_sound_service_passes_before_and_after_its_first_run_and_nothing_is_left_behind(redis_server, deployment):
+    assert problems(sensieve("check", "--strict")) == set()
+    assert (deployment.cluster.describe(["readings"]), redis.from_url(redis_server.url).dbsize()) == ({}, 0)
+    deployment.send(*calm(0, 10))
+    workers = deployment.start_both()
+    deployment.drain()
+    deployment.stop(*workers)
+    deployment.send(*calm(10, 13))
+    assert "4 partitions, 3 records behind" in sensieve("check", "--strict").stdout
+    deployment.recreate("readings")
+    assert "has been deleted since" in sensieve("check").stdout
+
+
+def test_each_risk_is_named_with_its_fix_and_fails_only_a_strict_check(redis_server, deployment):
+    deployment.configure('[[sensors]]\n[[sensors]]\nmatch = "pump*"')
+    client = redis.from_url(redis_server.url)
+    client.config_set("appendonly", "no", "maxmemory-policy", "allkeys-lru")
+    with deployment.cluster.admin() as admin:
+        risks = {"cleanup.policy": "compact", "retention.ms": "60000", "unclean.leader.election.enable": "true"}
+        admin.create_topics(
+            {deployment.cluster.name("alerts"): {"num_partitions": 1, "configs": risks}}, wait_for_metadata=True
+        )
+    fixes = [
+        "put the narrower rule first",
+        "set appendonly yes",
+        "set maxmemory-policy noeviction",
+        "set cleanup.policy=delete",
+    ]
+    fixes += ["set retention.ms to 86400000 or more", "set unclean.leader.election.enable=false"]
+    assert problems(sensieve("check")) == {("warning", fix) for fix in fixes}
+    assert "0 errors and 6 warnings" in sensieve("check", "--strict", status=1).stderr
+
+
+def test_what_would_stop_the_workers_is_an_error_and_hides_nothing_else(deployment, monkeypatch):
+    with deployment.cluster.admin() as admin:
+        small = {"num_partitions": 1, "configs": {"max.message.bytes": "100000"}}
+        admin.create_topics({deployment.cluster.name("candidates"): small}, wait_for_metadata=True)
+    monkeypatch.setenv("SENSIEVE_REDIS", "redis://127.0.0.1:1")
+    fixes = "start it (make servers) or set SENSIEVE_REDIS", "set max.message.bytes=1000000"
+    assert problems(sensieve("check", status=1)) == {("error", fix) for fix in fixes}
