@@ -19,7 +19,6 @@ from sensieve.config import load_settings
 from sensieve.demo.servers import Process, free_port
 from sensieve.demo.simulation import simulate
 from sensieve.engines.cluster import Cluster
-from sensieve.errors import KafkaTrouble
 from signals import write_long
 
 SENSIEVE = [sys.executable, "-m", "sensieve"]
@@ -169,10 +168,7 @@ class Deployment(ExitStack):
 
     def committed(self, stage, ends):
         topic = {"content": "readings", "context": "candidates"}[stage]
-        try:
-            offsets = self.cluster.committed(stage, topic, [place.partition for place in ends])
-        except KafkaTrouble:  # a new broker has no coordinator yet
-            return False
+        offsets = self.cluster.committed(stage, topic, [place.partition for place in ends])
         return all(offsets[place.partition] >= end for place, end in ends.items())
 
     def drain(self):

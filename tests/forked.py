@@ -6,7 +6,6 @@ import subprocess
 import sys
 from contextlib import suppress
 from multiprocessing import forkserver
-from pathlib import Path
 from unittest import mock
 
 import tripwire
@@ -18,7 +17,7 @@ class Forked:
     def __init__(self, arguments, stdout, stderr, wire=None):
         context = multiprocessing.get_context("forkserver")
         context.set_forkserver_preload(["preloaded"])
-        with mock.patch.dict(os.environ, PYTHONPATH=str(Path(__file__).parent)):
+        with mock.patch.dict(os.environ, PYTHONPATH=os.pathsep.join(sys.path)):
             forkserver.ensure_running()
         self._arguments = list(map(str, arguments))
         self._process = context.Process(target=_run, args=(self._arguments, dict(os.environ), stdout, stderr, wire))

@@ -128,7 +128,7 @@ def test_real_workers_outlast_such_records_in_both_topics(engine, deployment):
     given(records)(lambda data: bad.append(data))()
     deployment.send(*GOOD, partition=1)
     deployment.send(*bad, b"\xff" * 1_000_000, key=b"\xfe" * 20_000)
-    deployment.send(*bad, topic="candidates", key=None)
+    deployment.send(*bad, topic="candidates")
     deployment.start_both("--engine", engine)
     deployment.drain()
     spikes = [each[:2] for each in story(a for a in deployment.alerts() if a["kind"] == "anomaly")]

@@ -124,3 +124,26 @@ def test_a_meter_that_gave_no_usage_yet_expires_on_time():
     for start in range(0, len(batch), 20):
         stage.process(batch[start : start + 20])
     assert list(stage.sensors.table.row_of) == ["other"]
+
+
+def test_fleets_of_ids_that_appear_once_go_with_them():
+    stage, ids = ContentStage(configured()), [f"once-{n}" for n in range(500)]
+    once = Batch(
+        ids, np.arange(500), np.full(500, MONDAY), noise(500), np.arange(500), [{"site": name} for name in ids]
+    )
+    stage.process(once, now=MONDAY)
+    for days in 39, 41, 42:
+        stage.process(fleet({"stays": [days]}, start=MONDAY + days * DAY), now=MONDAY + days * DAY)
+        stage.idle(MONDAY + days * DAY)
+        assert len(stage.sensors.table) == (501 if days == 39 else 1)
+    assert stage.sensors.fleets.items == ["default"]
+    assert ContentStage(configured(), saved(stage, {})).sensors.fleets.items == ["default"]
+
+
+def test_a_stamp_weeks_ahead_does_not_hide_another_sensors_silence():
+    stage, now = ContentStage(configured()), MONDAY + 100 * MINUTE
+    stage.process(fleet({"wrong clock": noise(5)}, MINUTE, start=now + 20 * DAY), now=MONDAY)
+    for minute in range(100):
+        stage.process(fleet({"a": [minute % 3]}, start=MONDAY + minute * MINUTE), now=MONDAY + minute * MINUTE)
+    [block] = stage.process(fleet({"wrong clock": [1]}, start=now + 21 * DAY), now=now + 10 * MINUTE).blocks
+    assert (block.ids, block.scored()["event"].tolist()) == (["a"], [SILENT])

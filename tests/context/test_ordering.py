@@ -1,5 +1,7 @@
 """Neither partitions, batches, repeats nor restarts change the alerts."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from msgspec import structs
@@ -9,8 +11,9 @@ from sensieve.config import Config
 from sensieve.content.stage import ContentStage
 from sensieve.context.stage import ContextStage
 from sensieve.demo.simulation import simulate
-from sensieve.times import SECOND
-from signals import configured, fleet, noise, only, run, saved, stamp
+from sensieve.engines.in_process import Pipeline
+from sensieve.times import DAY, SECOND
+from signals import at, configured, fleet, noise, only, run, saved, stamp
 
 WAIT = 10 * SECOND
 
@@ -56,6 +59,63 @@ def test_any_interleaving_with_replays_and_restores_gives_the_same_alerts(source
     assert not [name for name in saved(stage, store) if "waiting:" in name]
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_former_owners_that_go_on_sending_and_sensors_that_expire_in_a_replay_change_no_alert(seed):
+    """Each owner runs on past its last checkpoint, and that tail arrives at any time among its successors' records."""
+    random, readings = np.random.default_rng(seed), simulate()[0]
+    readings.value[(readings.sensor < 2) & (readings.time > readings.time[at(3, 1, 0) * 18])] = np.nan
+    config, queues = configured(sensors=[{"expire_after": "2d"}]), []
+    for source in range(2):
+        part, store, start, epoch = only(readings, readings.sensor % 2 == source), {}, 0, 0
+        queues.append(queue := [])
+        late = []
+        while start < len(part):
+            stage, epoch, blocks = ContentStage(config, dict(store)), epoch + 1, []
+            cuts = start + np.cumsum([0, *random.integers(1, 500, 6)])
+            for number, (first, last) in enumerate(pairwise(cuts)):
+                blocks += stage.process(part[first:last]).blocks
+                if number == 1:
+                    saved(stage, store)
+                    start, confirmed = last, len(blocks)
+            sent = [structs.replace(block, source=source, sources=2, epoch=epoch) for block in blocks]
+            frozen_at = random.integers(confirmed, len(sent) + 1)
+            own, late, before = sent[:frozen_at], sent[frozen_at:], late
+            while own or before:
+                queue.append((own if own and (not before or random.random() < 0.5) else before).pop(0))
+
+    stage, store, alerts = ContextStage(config), {}, []
+    while waiting := [queue for queue in queues if queue]:
+        alerts += stage.process([waiting[random.integers(len(waiting))].pop(0)]).alerts
+        if random.random() < 0.2:
+            stage = ContextStage(config, saved(stage, store))
+    alerts += stage.process([Progress({0: WAIT, 1: WAIT}, {0: 1000, 1: 1000})]).alerts
+    expected = run(readings, config).alerts
+    assert [alert.status for alert in expected if alert.kind == "silent"] == ["firing"] * 2 + ["resolved"] * 2
+    assert in_order(alert for _, alert in alerts) == in_order(expected)
+
+
+def test_the_whole_state_is_what_the_changes_add_up_to():
+    readings, pipeline, stores = simulate()[0][: at(4, 5, 14) * 18], Pipeline(Config()), ({}, {})
+    for start in range(0, len(readings), 1000):
+        blocks = pipeline.content.process(readings[start : start + 1000]).blocks
+        pipeline.context.process(blocks)
+        for stage, store in zip((pipeline.content, pipeline.context), stores, strict=True):
+            saved(stage, store)
+            whole = {name: data for name, data in stage.changes(everything=True).items() if data is not None}
+            assert store.items() <= whole.items()
+    assert {"waiting", "movers", "member.anomaly:0", "fleet_incident"} <= {name.split("/")[-1] for name in stores[1]}
+
+
+def test_a_fleet_without_sensors_is_dropped_after_a_day_and_leaves_no_field():
+    stage, store = ContextStage(Config()), {}
+    stage.process(ContentStage(Config()).process(fleet({"once": [1]}, context=lambda *_: {"site": "x"})).blocks)
+    stage.process(ContentStage(Config()).process(fleet({"a": noise(400)})).blocks)
+    stage.process([Progress({0: DAY - 1})])
+    assert [name for name in saved(stage, store) if name.startswith("fleet/x/")]
+    stage.process([Progress({0: 2 * DAY})])
+    assert list(ContextStage(Config(), saved(stage, store)).fleets) == ["default"]
+
+
 @pytest.fixture
 def spike():
     """A stage that holds a spike from the first of two partitions, sent at wall-clock time 100 s."""
@@ -77,3 +137,28 @@ def test_a_partition_that_is_behind_holds_a_candidate_until_it_passes(spike):
         blocks = [structs.replace(block, source=1, sources=2, sent=10**12) for block in content.process(part).blocks]
         alerts = spike.process([Progress({0: 10**12}), *blocks]).alerts
         assert any(alert.raised_at == stamp(400) for _, alert in alerts) == due
+
+
+def test_a_former_owners_progress_ends_no_wait_unless_its_successor_is_gone(spike):
+    assert (
+        spike.process(
+            [Progress({1: 100 * SECOND}, {1: 5}), Progress({0: 150 * SECOND, 1: 150 * SECOND}, {1: 4})]
+        ).alerts
+        == []
+    )
+    assert spike.process([Progress({1: 160 * SECOND}, {1: 4})]).alerts
+
+
+def test_the_waiting_room_is_bounded_when_a_partition_never_speaks(monkeypatch):
+    monkeypatch.setattr("sensieve.context.waiting.MOST_WAITING", 200)
+    content, stage, readings = (
+        ContentStage(Config()),
+        ContextStage(Config()),
+        fleet({"a": [*noise(400), 50, *noise(900)]}),
+    )
+    alerts = []
+    for start in range(0, len(readings), 20):
+        blocks = [structs.replace(block, sources=2) for block in content.process(readings[start : start + 20]).blocks]
+        alerts += stage.process(blocks).alerts
+        assert len(stage.fleets["default"].waiting) <= 200
+    assert stamp(400) in [alert.raised_at for _, alert in alerts]

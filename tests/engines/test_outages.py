@@ -112,7 +112,7 @@ def test_an_incident_that_is_lost_with_the_state_and_the_history_is_resolved(red
 
 
 def test_a_full_redis_pauses_the_worker_with_its_own_words(redis_server, deployment):
-    content = deployment.start("content")
+    content, _ = deployment.start_both()
     deployment.wait_until_ready()
     client = redis.from_url(redis_server.url)
     client.config_set("maxmemory", 1)

@@ -11,7 +11,7 @@ from msgspec import msgpack
 
 from deployment import in_parts, json_lines, reading, sensieve
 from sensieve.store.connection import FORMAT
-from sensieve.times import MINUTE, SECOND
+from sensieve.times import HOUR, SECOND
 from signals import MONDAY
 
 
@@ -33,7 +33,7 @@ def test_workers_carry_on_from_a_stored_sample(version, deployment, apache_kafka
     (_, rest), unbroken = in_parts(tmp_path, sample["rows"] // 18)
     deployment.start_both()
     sensieve("publish", rest)
-    deployment.send(reading((MONDAY + 400 * 5 * MINUTE) // SECOND, 1000, "trained"))
+    deployment.send(reading((MONDAY + 400 * HOUR) // SECOND, 1000, "trained"))
     deployment.drain()
     *alerts, trained = deployment.alerts()
     assert alerts == unbroken

@@ -3,14 +3,21 @@
 import logging
 import threading
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.admin import OffsetSpec
-from kafka.errors import AuthorizationError, KafkaError, TopicAlreadyExistsError, for_code
+from kafka.errors import (
+    AuthorizationError,
+    CoordinatorLoadInProgressError,
+    CoordinatorNotAvailableError,
+    KafkaError,
+    TopicAlreadyExistsError,
+    for_code,
+)
 from kafka.partitioner import murmur2
 
 from sensieve.config import Settings
@@ -21,6 +28,8 @@ CONNECT_SECONDS = 5
 REQUEST_SECONDS = 10
 CREATE_SECONDS = 20
 TOPICS = ("readings", "candidates", "alerts", "rejected")
+
+Answer = TypeVar("Answer")
 
 log = logging.getLogger(__name__)
 
@@ -98,7 +107,7 @@ class Cluster:
         """0 where the group has none."""
         name, places = self.name(group), [TopicPartition(self.name(topic), number) for number in partitions]
         with self.admin() as admin:
-            found = admin.list_group_offsets({name: places}).get(name, {})
+            found = patiently(lambda: admin.list_group_offsets({name: places})).get(name, {})
         return {place.partition: max(0, found[place].offset) if place in found else 0 for place in places}
 
     @contextmanager
@@ -161,6 +170,16 @@ class Cluster:
         with self.admin() as admin:
             found = admin.list_partition_offsets(wanted, "read_committed")
         return {place.partition: answer.offset for place, answer in found.items()}
+
+
+def patiently(ask: Callable[[], Answer]) -> Answer:
+    """A broker that has just started takes a moment to load its coordinators."""
+    deadline = time.monotonic() + REQUEST_SECONDS
+    while time.monotonic() < deadline:
+        with suppress(CoordinatorLoadInProgressError, CoordinatorNotAvailableError):
+            return ask()
+        time.sleep(0.1)
+    return ask()
 
 
 @lru_cache(maxsize=4096)

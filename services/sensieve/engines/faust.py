@@ -30,6 +30,7 @@ FETCH_SECONDS = 0.1
 POSITION_SECONDS = 0.25
 HAND_OVER_SECONDS = 30  # under Faust's rebalance timeout
 COMMIT_SECONDS = 3
+STOP_SECONDS = 4
 QUEUED_BATCHES = 2
 
 
@@ -59,6 +60,12 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):  # type: ignore[misc]
         consumer = super()._create_worker_consumer(transport)
         consumer._isolation_level = "read_committed"  # Faust offers this only with its own transactions
         return consumer
+
+    async def on_thread_stop(self) -> None:
+        await asyncio.wait([asyncio.ensure_future(super().on_thread_stop())], timeout=STOP_SECONDS)
+
+    async def _gather_remaining_tasks(self) -> None:
+        await _cancel_other_tasks()
 
     def group_error(self) -> BaseException | None:
         """Faust never asks, and would wait for good to join a group that has refused it."""
@@ -200,7 +207,10 @@ class _Link:
             await asyncio.sleep(POLL_SECONDS)
             self._failure = self._failure or app.crash_reason or (starting.exception() if starting.done() else None)
             self._failure = self._failure or app.consumer._thread.group_error()
-        await app.stop()
+        # The first may wait for good to flush, while Kafka is away. The second leaves the group all the same.
+        for service in app, app.consumer._thread:
+            await asyncio.wait([asyncio.ensure_future(service.stop())], timeout=2 * STOP_SECONDS)
+        await _cancel_other_tasks()
 
     def _make_app(self, folder: str) -> Any:
         member = self._member
@@ -270,6 +280,14 @@ class _Link:
 
     async def _assigned(self, *_: Any, **__: Any) -> None:
         self._inbox.put(partial(self._member.assigned, [tp.partition for tp in self._app.consumer.assignment()]))
+
+
+async def _cancel_other_tasks() -> None:
+    """Again and again, since aiokafka's fetcher can swallow a cancellation."""
+    while others := asyncio.all_tasks() - {asyncio.current_task()}:
+        for task in others:
+            task.cancel()
+        await asyncio.wait(others, timeout=POLL_SECONDS)
 
 
 def _credentials(security: Security) -> Any:

@@ -2,10 +2,11 @@
 
 import socket
 import ssl
+import struct
 from contextlib import closing
 from typing import Any
 
-from kafka.errors import IllegalSaslStateError, KafkaError, SaslAuthenticationFailedError, UnsupportedSaslMechanismError
+from kafka.errors import KafkaConnectionError, KafkaError, SaslAuthenticationFailedError
 from kafka.net.manager import KafkaConnectionManager
 from kafka.net.selector import NetworkSelector
 
@@ -14,9 +15,8 @@ from sensieve.credentials import Credentials, explain_tls
 from sensieve.errors import InputError
 
 MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
-PROBE_SECONDS = 2
-# ApiVersions, version 0, with no client id: the one request that a broker answers before any login.
-API_VERSIONS = bytes.fromhex("0000000a 0012 0000 00000001 ffff")
+PROBE_SECONDS = 3
+UNSUPPORTED_MECHANISM, NO_SASL_HERE = 33, 34  # Kafka's error codes
 TLS_ALERT = b"\x15\x03"
 
 
@@ -70,8 +70,8 @@ class Security:
         try:
             if self.tls:
                 connection = self.tls.wrap_socket(connection, server_hostname=host.strip("[]"))
-            connection.sendall(API_VERSIONS)
-            reply = connection.recv(8)
+            connection.sendall(_sasl_handshake(self.sasl or "NONE"))
+            reply = connection.recv(10)
         except TimeoutError:
             return None
         except OSError as error:
@@ -81,7 +81,16 @@ class Security:
             connection.close()
         if reply.startswith(TLS_ALERT):
             return "uses TLS; set kafka.tls = true or SENSIEVE_KAFKA_TLS=true"
-        return self._try_login(server) if reply else None
+        if len(reply) < 10:
+            return None
+        code = int.from_bytes(reply[8:])  # after the length and the correlation id
+        if not self.sasl:
+            return "wants a login; set kafka.sasl, a user and a password" if code == UNSUPPORTED_MECHANISM else None
+        if code == UNSUPPORTED_MECHANISM:
+            return f"does not offer {self.sasl}; set kafka.sasl to a mechanism that it does"
+        if code == NO_SASL_HERE:
+            return "does not use SASL on this port; unset kafka.sasl and the login"
+        return self._try_login(server)
 
     def _try_login(self, server: str) -> str | None:
         options = {"bootstrap_servers": [server], "request_timeout_ms": PROBE_SECONDS * 1000, **self.for_kafka_python()}
@@ -90,17 +99,17 @@ class Security:
             async def log_in() -> None:
                 node = manager.cluster.bootstrap_brokers()[0].node_id
                 await manager.get_connection(node, timeout_ms=PROBE_SECONDS * 1000, refresh_metadata_on_err=False)
-                await manager.cluster.refresh_metadata(node)
 
             try:
                 manager.run(log_in)
-            except SaslAuthenticationFailedError:
+            except (SaslAuthenticationFailedError, KafkaConnectionError):  # the client may see only that it hung up
                 return "refused the user or the password; correct SENSIEVE_KAFKA_USER and SENSIEVE_KAFKA_PASSWORD"
-            except UnsupportedSaslMechanismError:
-                return f"does not offer {self.sasl}; set kafka.sasl to a mechanism that it does"
-            except IllegalSaslStateError:
-                return "does not use SASL on this port; unset kafka.sasl and the login"
             except KafkaError:
-                if not self.sasl:
-                    return "hung up, as it does when it wants a login; set kafka.sasl, a user and a password"
+                return None
         return None
+
+
+def _sasl_handshake(mechanism: str) -> bytes:
+    """Request 17, version 1, with no client id. Its answer tells whether and how a port wants a login."""
+    request = struct.pack(">hhihh", 17, 1, 0, -1, len(mechanism)) + mechanism.encode()
+    return len(request).to_bytes(4) + request

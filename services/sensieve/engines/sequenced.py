@@ -19,7 +19,7 @@ from kafka.protocol.producer import InitProducerIdRequest, ProduceRequest
 from kafka.record.memory_records import MemoryRecordsBuilder
 
 from sensieve.engines.clock import wall_clock
-from sensieve.engines.cluster import CONNECT_SECONDS, REQUEST_SECONDS, Cluster
+from sensieve.engines.cluster import CONNECT_SECONDS, REQUEST_SECONDS, Cluster, patiently
 
 BATCH_BYTES = 500_000
 SEQUENCES = 2**31  # after which they start again
@@ -51,13 +51,17 @@ class SequencedTopic:
 
     def new_producer(self) -> tuple[int, int]:
         """An id and its epoch."""
-        with self._connected() as client:
-            request = InitProducerIdRequest(
-                transactional_id=None, transaction_timeout_ms=0, producer_id=-1, producer_epoch=-1, max_version=4
-            )
+        request = InitProducerIdRequest(
+            transactional_id=None, transaction_timeout_ms=0, producer_id=-1, producer_epoch=-1, max_version=4
+        )
+
+        def ask() -> tuple[int, int]:
             reply = client.send_and_receive(client.least_loaded_node(), request, REQUEST_SECONDS * 1000)
             _raise_for(reply.error_code)
-        return reply.producer_id, reply.producer_epoch
+            return reply.producer_id, reply.producer_epoch
+
+        with self._connected() as client:
+            return patiently(ask)
 
     def append(self, partition: int, producer: tuple[int, int], sequence: int, entries: Sequence[Entry]) -> range:
         """Write as many of the entries as fit in one batch, all or none, and return their offsets."""

@@ -1,5 +1,6 @@
 """The connection to Redis, and its failures in plain words."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -58,13 +59,10 @@ class Connection:
             return f"{server} refused a command: {said.rpartition('caused error: ')[2][:300]}"
         if cause := explain_tls(said, "redis"):
             return f"{server} {cause}"
-        if "reset by peer" in said or "closed by server" in said or "SSL" in said or "handshake" in said:
-            hint = (
-                "does not use TLS, begin its URL with redis://"
-                if self.tls
-                else "uses TLS, begin its URL with rediss://"
-            )
-            return f"{server} closed the connection; if it {hint}"
+        if re.search("reset by peer|closed by server|Broken pipe|SSL|EOF|handshake", said):
+            if self.tls:
+                return f"{server} hung up; give it a client certificate in redis.cert_file, or without TLS use redis://"
+            return f"{server} hung up; if it uses TLS, begin its URL with rediss://"
         return f"cannot reach {server}; start it (make servers) or set SENSIEVE_REDIS"
 
 
