@@ -11,7 +11,7 @@ from storm import STAGES, Storm
 from tripwire import ALERT_STEPS, CHECKPOINT_STEPS
 
 SEED = int(os.environ.get("SEED", 2))
-ROUNDS = 3
+ROUNDS = 4
 
 
 def one_of_each(storm):

@@ -169,7 +169,7 @@ class Deployment(ExitStack):
     def committed(self, stage, ends):
         topic = {"content": "readings", "context": "candidates"}[stage]
         offsets = self.cluster.committed(stage, topic, [place.partition for place in ends])
-        return all(offsets[place.partition] >= end for place, end in ends.items())
+        return all(offsets[place.partition].offset >= end for place, end in ends.items())
 
     def drain(self):
         """Wait until all that was published has been judged, and its alerts are in Kafka."""
@@ -206,7 +206,8 @@ class Deployment(ExitStack):
         name = self.cluster.name(topic)
         with self.cluster.admin() as admin:
             admin.delete_topics([name])
-            admin.create_topics({name: {"num_partitions": partitions}}, raise_errors=False, wait_for_metadata=True)
+            time.sleep(1)  # in which no worker may create it
+            admin.create_topics({name: {"num_partitions": partitions}}, wait_for_metadata=True)
         self.cluster.prepare(topic)
 
     def alerts(self):

@@ -112,9 +112,8 @@ class Storm:
     def scale(self, *stages):
         for stage in stages * 2:
             self._start(stage)
-        self._deployment.wait(
-            lambda: all(each.ready and each.metric("partitions") for each in self._deployment.workers)
-        )
+        scaled = [worker for stage in stages for worker in self._of(stage)]
+        self._deployment.wait(lambda: all(each.ready and each.metric("partitions") <= 2 for each in scaled))
         for stage in stages * 2:
             time.sleep(self.random.random())
             self._deployment.stop(self.random.choice(self._of(stage)))

@@ -37,7 +37,13 @@ def owner(deployment, apache_kafka):
     cluster = deployment.cluster
     cluster.prepare("candidates", "alerts")
     with closing(SequencedTopic(cluster, "alerts")) as topic:
-        yield lambda stored=None: Ledger(cluster, topic, ContextMetrics([]), 0, lambda _: True, stored)
+
+        def take_over(stored=None):
+            ledger = Ledger(cluster, topic, ContextMetrics([]), 0, lambda _: True, stored)
+            ledger.read_back()
+            return ledger
+
+        yield take_over
 
 
 def write(ledger, *alerts, offset=1):

@@ -2,12 +2,16 @@
 
 import os
 import signal
+import threading
 import time
 
 import pytest
 import redis
 
 from deployment import calm, in_parts, reading, sensieve, story
+from sensieve.config import load_settings
+from sensieve.engines.cluster import Cluster
+from sensieve.errors import KafkaTrouble
 from signals import at
 
 pytestmark = pytest.mark.usefixtures("apache_kafka")
@@ -142,3 +146,21 @@ def test_changing_a_detector_restarts_only_that_sensors_learning(deployment):
     content, _ = deployment.start_both()
     deployment.drain()
     assert (content.metric("sensors_warming_up"), story(deployment.alerts())) == (1, [("a", "firing", 99)])
+
+
+def test_a_frozen_redis_pauses_a_worker_that_meets_a_new_sensor(redis_server, deployment):
+    content = deployment.start("content")
+    deployment.wait_until_ready()
+    redis.from_url(redis_server.url).client_pause(8000)
+    deployment.send(*calm(0, 10))
+    deployment.wait(lambda: content.series()['paused{server="redis"}'])
+    deployment.wait(lambda: content.metric("readings_total") == 10)
+
+
+def test_attempts_to_reach_kafka_leave_no_thread_behind(monkeypatch):
+    monkeypatch.setattr("sensieve.engines.cluster.CONNECT_SECONDS", 0.1)
+    cluster, threads = Cluster(load_settings(None)), set(threading.enumerate())
+    for attempt in cluster.consumer, lambda: cluster.describe(["alerts"]):
+        with pytest.raises(KafkaTrouble, match="cannot reach Kafka"):
+            attempt()
+    assert set(threading.enumerate()) <= threads

@@ -4,6 +4,7 @@ import os
 
 import pytest
 import redis
+from kafka import OffsetAndMetadata
 
 from deployment import calm, in_parts, reading, sensieve, story
 from signals import at
@@ -26,19 +27,34 @@ def test_running_workers_carry_on_when_each_topic_is_recreated(engine, deploymen
     assert all(each.recoveries("topic_recreated") >= 3 for each in workers)
 
 
-def test_a_fleet_that_a_new_candidates_topic_moves_has_its_incidents_resolved(deployment):
-    deployment.configure(partitions=1)
+@pytest.mark.parametrize(("before", "after", "said"), [(1, 3, "the fleet 'south' has moved"), (3, 1, "is gone")])
+def test_a_fleet_that_a_new_candidates_topic_moves_has_its_incidents_resolved(before, after, said, deployment):
+    deployment.configure(partitions=before)
     deployment.cluster.prepare("candidates")
     assert deployment.cluster.partition_for("candidates", b"south", 3) != 0
     deployment.send(*calm(0, 400, site="south"), reading(400, 99))
     _, context = deployment.start_both()
     deployment.drain()
-    deployment.recreate("candidates", 3)
-    deployment.wait(lambda: context.said("the fleet 'south' has moved"))
+    deployment.recreate("candidates", after)
+    deployment.wait(lambda: context.said(said))
     deployment.send(*calm(401, 500), reading(500, 999))
     deployment.drain()
     alerts = sorted(deployment.alerts(), key=lambda alert: alert["raised_at"])
     assert story(alerts) == [("a", "firing", 99), ("a", "resolved", 99), ("a", "firing", 999)]
+    assert "has been deleted" not in sensieve("check").stdout
+
+
+def test_a_commit_about_a_topics_former_self_is_no_sign_of_lost_state(deployment):
+    deployment.configure(partitions=1)
+    deployment.send(*calm(0, 400), reading(400, 99), *calm(401, 500))
+    content = deployment.start("content")
+    deployment.wait(lambda: deployment.committed("content", deployment.ends("readings")))
+    with deployment.cluster.admin() as admin:
+        commits = {place: OffsetAndMetadata(end, "another id") for place, end in deployment.ends("candidates").items()}
+        admin.alter_group_offsets(deployment.cluster.name("context"), commits)
+    context = deployment.start("context")
+    deployment.wait(lambda: context.metric("alerts_total") == 2)
+    assert not context.said("Redis has lost") + content.said("Redis has lost")
 
 
 @both_engines
@@ -56,14 +72,19 @@ def test_more_partitions_for_the_inner_topics_change_no_alert(engine, deployment
     assert sorted(map(str, deployment.alerts())) == sorted(map(str, expected))
 
 
-def test_a_sensor_that_moves_to_a_new_partition_learns_afresh_and_is_not_called_silent(deployment):
+@pytest.mark.parametrize("recreated", [False, True])
+def test_a_sensor_that_moves_to_a_new_partition_learns_afresh_and_is_not_called_silent(recreated, deployment):
     deployment.configure(partitions=1)
     deployment.send(*(record for pair in zip(calm(0, 400), calm(0, 400, "b"), strict=True) for record in pair))
     content, _ = deployment.start_both()
     deployment.drain()
-    with deployment.cluster.admin() as admin:
-        admin.create_partitions({deployment.cluster.name("readings"): 2})
-    deployment.wait(lambda: content.said("has grown from 1 to 2 partitions") and content.metric("partitions") == 2)
+    if recreated:
+        deployment.recreate("readings", 2)
+    else:
+        with deployment.cluster.admin() as admin:
+            admin.create_partitions({deployment.cluster.name("readings"): 2})
+    deployment.wait(lambda: content.metric("partitions") == 2)
+    assert content.said("created again" if recreated else "has grown from 1 to 2 partitions")
     deployment.send(*calm(400, 800, "b"), reading(800, 99, "b"), partition=1)
     deployment.send(*calm(400, 801))
     deployment.drain()

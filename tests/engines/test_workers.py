@@ -75,7 +75,10 @@ def test_bad_records_are_rejected_and_counted_and_the_worker_carries_on(engine, 
             assert probe.connect_ex(("127.0.0.2", worker.port)) != 0
 
 
-def test_aborted_records_are_skipped_and_transaction_markers_hold_nothing_up(engine, deployment, apache_kafka):
+def test_aborted_records_are_skipped_and_transaction_markers_hold_nothing_up(
+    engine, deployment, apache_kafka, monkeypatch
+):
+    monkeypatch.setenv("BROKER_URL", "kafka://127.0.0.1:1")  # Faust's own variables must not count
     deployment.cluster.prepare("readings")
     producer = Producer({"bootstrap.servers": apache_kafka, "transactional.id": deployment.cluster.name("gateway")})
     producer.init_transactions(30)

@@ -49,7 +49,10 @@ def test_a_newer_format_is_refused_and_left_alone(command, deployment, redis_url
     assert client.hlen(key) == 2
 
 
-def test_a_damaged_checkpoint_is_named(deployment, redis_url):
+@pytest.mark.parametrize(
+    "damage", [{"sensor": b"\xc1"}, {"offset": "x"}, {"epoch": "x"}], ids=lambda each: next(iter(each))
+)
+def test_a_damaged_checkpoint_is_named(damage, deployment, redis_url):
     key = f"{os.environ['SENSIEVE_PREFIX']}:{{content:2}}"
-    redis.from_url(redis_url).hset(key, mapping={"format": FORMAT, "offset": 7, "sensor": b"\xc1"})
+    redis.from_url(redis_url).hset(key, mapping={"format": FORMAT, "offset": 7} | damage)
     assert f"sensieve: {key} in Redis is damaged" in sensieve("content", "--metrics-port", 0, status=1).stderr

@@ -22,7 +22,10 @@ def check(cluster: Cluster, connection: Connection) -> Iterator[Finding]:
         if any(not numbers or identity != cluster.identity(topic) for _, identity in stored.values()):
             text = f"{name} has been deleted since they were written"
             yield Finding("warning", subject, text, "start the workers: they keep their state and read the new topic")
-        elif any(committed[number] > offset for number, offset in offsets.items()):
+        elif any(
+            at > offsets[number] and origin in ("", cluster.identity(topic))
+            for number, (at, origin) in committed.items()
+        ):
             text = "Redis has lost some: the group has read further than they say"
             yield Finding("warning", subject, text, "restore Redis from a backup, or let the workers learn again")
         elif lost := sum(starts[number] - offset for number, offset in offsets.items() if 0 < offset < starts[number]):

@@ -19,7 +19,7 @@ INTERRUPTED = 130
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     # Their failures reach the user as our own errors, from which passwords are removed.
-    for library in "kafka", "faust", "mode", "aiokafka", "sensieve.engines.faust":
+    for library in "kafka", "faust", "mode", "aiokafka", "asyncio", "sensieve.engines.faust":
         logging.getLogger(library).setLevel(logging.CRITICAL)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack a sensor id's letters
         sys.stdout.reconfigure(errors="backslashreplace")

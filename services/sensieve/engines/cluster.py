@@ -39,6 +39,11 @@ class Topic(NamedTuple):
     partitions: int
 
 
+class Commit(NamedTuple):
+    offset: int
+    origin: str  # Kafka keeps commits by the topic's name, so one can outlive the records that it is about
+
+
 class Cluster:
     """Topics are named by their suffixes. Threads may share one, and then take turns."""
 
@@ -82,10 +87,12 @@ class Cluster:
     def prepare(self, *topics: str) -> None:
         """Create the topics that are missing, and learn how many partitions each has."""
         with self.admin() as admin:
-            for name in sorted({self.name(topic) for topic in topics} - set(admin.list_topics())):
+            existing = set(admin.list_topics())
+            for topic in sorted(topic for topic in topics if self.name(topic) not in existing):
+                size = self.partitions(topic) if topic in self.topics else self._default_partitions
                 try:
-                    admin.create_topics({name: {"num_partitions": self._default_partitions}})
-                    log.info("created topic %s with %d partitions", name, self._default_partitions)
+                    admin.create_topics({self.name(topic): {"num_partitions": size}})
+                    log.info("created topic %s with %d partitions", self.name(topic), size)
                 except TopicAlreadyExistsError:
                     pass  # another process was quicker
         deadline = time.monotonic() + CREATE_SECONDS
@@ -103,18 +110,24 @@ class Cluster:
     def starts(self, topic: str, partitions: Iterable[int]) -> dict[int, int]:
         return self._offsets(topic, partitions, OffsetSpec.EARLIEST)
 
-    def committed(self, group: str, topic: str, partitions: Iterable[int]) -> dict[int, int]:
-        """0 where the group has none."""
+    def committed(self, group: str, topic: str, partitions: Iterable[int]) -> dict[int, Commit]:
+        """Offset 0 where the group has none."""
         name, places = self.name(group), [TopicPartition(self.name(topic), number) for number in partitions]
         with self.admin() as admin:
             found = patiently(lambda: admin.list_group_offsets({name: places})).get(name, {})
-        return {place.partition: max(0, found[place].offset) if place in found else 0 for place in places}
+        # confluent-kafka stores the end of a C string too.
+        commits = {
+            place.partition: Commit(max(0, at.offset), (at.metadata or "").rstrip("\0")) for place, at in found.items()
+        }
+        return {place.partition: commits.get(place.partition, Commit(0, "")) for place in places}
 
     @contextmanager
     def admin(self) -> Iterator[Any]:
         """After a failure the next call connects anew, since the client remembers refusals and old addresses."""
         with self._lock, self.explained():
-            self._admin = self._admin or KafkaAdminClient(**self.options(), request_timeout_ms=REQUEST_SECONDS * 1000)
+            self._admin = self._admin or _connect(
+                KafkaAdminClient, **self.options(), request_timeout_ms=REQUEST_SECONDS * 1000
+            )
             try:
                 yield self._admin
             except KafkaError:
@@ -130,7 +143,8 @@ class Cluster:
     def consumer(self) -> Any:
         """One that belongs to no group."""
         with self.explained():
-            return KafkaConsumer(
+            return _connect(
+                KafkaConsumer,
                 **self.options(),
                 allow_auto_create_topics=False,
                 enable_auto_commit=False,
@@ -170,6 +184,18 @@ class Cluster:
         with self.admin() as admin:
             found = admin.list_partition_offsets(wanted, "read_committed")
         return {place.partition: answer.offset for place, answer in found.items()}
+
+
+def _connect(kind: Any, **options: Any) -> Any:
+    """A client that fails to bootstrap would leave its thread and its sockets behind."""
+    client = kind.__new__(kind)
+    try:
+        client.__init__(**options)
+    except BaseException:
+        if hasattr(client, "_client"):
+            client._client.close()
+        raise
+    return client
 
 
 def patiently(ask: Callable[[], Answer]) -> Answer:

@@ -17,11 +17,14 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
+import aiokafka.client
 import faust
 import mode
+from aiokafka.protocol.metadata import MetadataRequest
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP
 
+from sensieve.engines.cluster import Commit
 from sensieve.engines.link import BATCH_RECORDS, POLL_SECONDS, Link, Member, Outgoing, Records
 from sensieve.engines.security import Security
 from sensieve.errors import KafkaTrouble
@@ -35,6 +38,8 @@ QUEUED_BATCHES = 2
 
 
 def connect(member: Member) -> Link:
+    # aiokafka has no setting for this, and would have a deleted topic back at once, with one partition.
+    aiokafka.client.MetadataRequest = partial(MetadataRequest, allow_auto_topic_creation=False)
     return _Link(member)
 
 
@@ -72,7 +77,7 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):  # type: ignore[misc]
         coordinator = self._consumer and self._consumer._coordinator
         return getattr(coordinator, "_pending_exception", None)
 
-    async def _commit(self, offsets: Mapping[TP, int]) -> bool:
+    async def _commit(self, offsets: Mapping[TP, Commit]) -> bool:
         """Faust's own would crash the app if this failed."""
         await self._ensure_consumer().commit({driver.ensure_aiokafka_TP(tp): at for tp, at in offsets.items()})
         return True
@@ -174,14 +179,15 @@ class _Link:
         self._check()
         return not self._unconfirmed
 
-    def commit(self, offsets: Mapping[int, int]) -> None:
+    def commit(self, commits: Mapping[int, Commit]) -> None:
         self._check()
-        self._committing = asyncio.run_coroutine_threadsafe(self._commit(offsets), self._loop)
+        self._committing = asyncio.run_coroutine_threadsafe(self._commit(commits), self._loop)
 
     def close(self) -> None:
         futures.wait([self._committing] if self._committing else [], COMMIT_SECONDS)
         self._closing = True
         self._thread.join()
+        del self._member  # Faust's classes keep hold of the app, and so of the link
 
     def _check(self) -> None:
         if self._failure is not None:
@@ -210,12 +216,15 @@ class _Link:
         # The first may wait for good to flush, while Kafka is away. The second leaves the group all the same.
         for service in app, app.consumer._thread:
             await asyncio.wait([asyncio.ensure_future(service.stop())], timeout=2 * STOP_SECONDS)
+        app.on_partitions_revoked.disconnect(self._revoked)
+        app.on_rebalance_complete.disconnect(self._assigned)
         await _cancel_other_tasks()
 
     def _make_app(self, folder: str) -> Any:
         member = self._member
         app = faust.App(
             member.group,
+            env={},  # or BROKER_URL and its like would override what is given here
             broker=[f"kafka://{server}" for server in member.cluster.servers],
             broker_credentials=_credentials(member.cluster.security),
             broker_client_id="sensieve",
@@ -260,7 +269,7 @@ class _Link:
         except Exception as error:
             self._failure = self._failure or error
 
-    async def _commit(self, offsets: Mapping[int, int]) -> None:
+    async def _commit(self, offsets: Mapping[int, Commit]) -> None:
         """Not through the consumer thread's queue, where it could wait behind a rebalance that waits for us."""
         thread = self._app.consumer._thread
         commit = asyncio.wait_for(thread._commit({TP(self.topic, n): at for n, at in offsets.items()}), COMMIT_SECONDS)

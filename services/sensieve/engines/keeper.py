@@ -7,11 +7,10 @@ from collections.abc import Callable, Collection
 from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
-from msgspec import MsgspecError
-
 from sensieve.engines.partition import Partition
+from sensieve.engines.restoring import label_of, restore
 from sensieve.engines.roles import Role
-from sensieve.errors import RedisTrouble, SensieveError, ServerError
+from sensieve.errors import RedisTrouble, ServerError
 from sensieve.store.checkpoints import Checkpoint, CheckpointLost, Checkpoints, StaleOwner
 
 RESTORES_AT_ONCE = 4
@@ -81,7 +80,7 @@ class Keeper:
                 self._end_restore(number, self._restoring.pop(number))
         for number in sorted((self.assigned or frozenset()) - self.partitions.keys() - self._restoring.keys()):
             if len(self._restoring) < RESTORES_AT_ONCE and time.monotonic() >= self._restore_after.get(number, 0):
-                self._restoring[number] = _in_background(self._restore, number)
+                self._restoring[number] = _in_background(restore, self._role, self._checkpoints, number)
 
     def _round_due(self) -> bool:
         if None in self._failures:
@@ -103,7 +102,7 @@ class Keeper:
             try:
                 with self._role.metrics.checkpoint_time.time():
                     self._checkpoints.save(checkpoint)
-                partition.saved = checkpoint.offset
+                partition.note_saved(checkpoint)
             except (StaleOwner, CheckpointLost) as error:
                 problems[partition] = error
         return problems
@@ -139,45 +138,9 @@ class Keeper:
             self._failures[number], self._restore_after[number] = error, time.monotonic() + RETRY_SECONDS
 
     def _fenced(self, number: int) -> None:
-        log.warning("another worker has claimed %s since; its checkpoint stands", self._label(number))
+        log.warning("another worker has claimed %s since; its checkpoint stands", label_of(self._role, number))
         self._role.metrics.recoveries.labels("fenced").inc()
         self._restore_after[number] = time.monotonic() + FENCED_SECONDS
-
-    def _label(self, number: int) -> str:
-        return f"partition {number} of {self._role.cluster.name(self._role.reads)}"
-
-    def _restore(self, number: int) -> Partition[Any]:
-        role, cluster, label = self._role, self._role.cluster, self._label(number)
-        # Asked first: the last owner may still be committing, but never ahead of its checkpoint.
-        committed = cluster.committed(role.name, role.reads, [number])[number]
-        claim, identity = self._checkpoints.claim(number), cluster.identity(role.reads)
-        try:
-            state = role.open(number, claim.fields)
-        except (MsgspecError, KeyError, ValueError, IndexError, TypeError) as error:
-            raise SensieveError(
-                f"{self._checkpoints.key(number)} in Redis is damaged ({error!r:.200}); "
-                f"restore it from a backup, or delete it to learn {label} again"
-            ) from None
-        origin = claim.fields.get("origin", identity.encode()).decode()
-        partition = Partition(number, label, role.metrics, state, claim.epoch, claim.offset, identity, origin)
-        if claim.fields.get("topic", identity.encode()) != identity.encode():
-            log.warning("%s is not the one that was checkpointed; reading it from its start", label)
-            role.metrics.recoveries.labels("topic_recreated").inc()
-            partition.offset, partition.origin = 0, identity
-            role.go_back(state, 0)
-        elif committed > claim.offset:
-            log.error(
-                "Redis has lost data: %s had reached offset %d, but its checkpoint says %d; "
-                "learning again from there, as far as Kafka still has the records",
-                *(label, committed, claim.offset),
-            )
-            role.metrics.recoveries.labels("redis_lost").inc()
-            role.go_back(state, committed)
-        partition.skip_expired(cluster.starts(role.reads, [number])[number])
-        self._checkpoints.save(partition.checkpoint())  # the next owner must know our producer id before we use it
-        partition.saved = partition.offset
-        log.info("reading %s from offset %d", label, partition.offset)
-        return partition
 
 
 def _in_background(work: Callable[..., Result], *arguments: object) -> Future[Result]:

@@ -49,7 +49,7 @@ class Ledger:
         owns: Callable[[str], bool],
         stored: bytes | None,
     ) -> None:
-        """`owns` tells the fleets of this partition."""
+        """`owns` tells the fleets of this partition. Call `read_back` first."""
         self._cluster, self._topic, self._metrics = cluster, topic, metrics
         self._partition, self._owns = partition, owns
         last = msgpack.decode(stored, type=_Stored) if stored else None
@@ -59,9 +59,8 @@ class Ledger:
         self._known: dict[tuple[str, str], Alert | None] = {}  # in the topic or on the way; our firing ones in full
         self._unsent: dict[int, list[Alert]] = defaultdict(list)
         self._replays_to: int | None = None  # nothing that was read back can come from later candidates
-        self._read_at = 0.0
+        self._read_at = -math.inf
         self._refused_at: float | None = None
-        self._read_back()
 
     @property
     def judged(self) -> int:
@@ -104,7 +103,7 @@ class Ledger:
     def flush(self) -> None:
         """Return when Kafka holds all that is queued. After KafkaTrouble it can be called again."""
         if time.monotonic() - self._read_at > READ_BACK_SECONDS:
-            self._read_back()
+            self.read_back()
         while partition := next((pair for pair in self._unsent.items() if pair[1]), None):
             try:
                 self._write(*partition)
@@ -136,7 +135,7 @@ class Ledger:
         try:
             offsets = self._topic.append(partition, producer, sequence, entries)
         except OutOfTurn:
-            self._read_back()
+            self.read_back()
             if self._places.get(partition, (0, 0))[1] == sequence:
                 self._become_new_producer(partition)
             return
@@ -156,8 +155,8 @@ class Ledger:
         for places in self._places, self._stored.places:
             places |= {number: (offset, 0) for number, (offset, _) in places.items()}
 
-    def _read_back(self) -> None:
-        """Nothing changes unless all of it succeeds."""
+    def read_back(self) -> None:
+        """Learn what others have written for this partition. Nothing changes unless all of it succeeds."""
         places = dict(self._places)
         found: dict[tuple[str, str], Alert | None] = {}
         for record in self._records(places):

@@ -9,6 +9,7 @@ from typing import Any
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Producer, TopicPartition
 
+from sensieve.engines.cluster import Commit
 from sensieve.engines.link import BATCH_RECORDS, POLL_SECONDS, Link, Member, Outgoing, Records
 from sensieve.errors import KafkaTrouble
 
@@ -111,9 +112,10 @@ class _Link:
                 raise KafkaException(self._failed)
         return not left
 
-    def commit(self, offsets: Mapping[int, int]) -> None:
+    def commit(self, commits: Mapping[int, Commit]) -> None:
+        places = [TopicPartition(self._member.topic, number, *commit) for number, commit in commits.items()]
         with suppress(KafkaException):
-            self._consumer.commit(offsets=self._partitions(offsets), asynchronous=True)
+            self._consumer.commit(offsets=places, asynchronous=True)
 
     def close(self) -> None:
         self._closing = True
@@ -122,6 +124,7 @@ class _Link:
             self._producer.flush(0)
         with suppress(KafkaException):
             self._consumer.close()
+        del self._producer, self._consumer  # their callbacks hold the link, and so all state
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
-from sensieve.engines.cluster import Cluster
+from sensieve.engines.cluster import Cluster, Commit
 
 BATCH_RECORDS = 10_000
 POLL_SECONDS = 0.05
@@ -55,7 +55,7 @@ class Link(Protocol):
     def confirmed(self, seconds: float) -> bool:
         """Wait this long for Kafka to confirm all that was sent."""
 
-    def commit(self, offsets: Mapping[int, int]) -> None:
+    def commit(self, commits: Mapping[int, Commit]) -> None:
         """Does not wait, and may fail without a word."""
 
     def close(self) -> None:

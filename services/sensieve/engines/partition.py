@@ -4,6 +4,7 @@ import logging
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
+from sensieve.engines.cluster import Commit
 from sensieve.engines.watcher import End
 from sensieve.metrics import WorkerMetrics
 from sensieve.state import Stateful
@@ -24,7 +25,8 @@ class Partition(Generic[State]):
     offset: int  # of the next record
     identity: str  # of the topic
     origin: str  # changes whenever offsets are used a second time
-    saved: int = 0  # the offset in Redis
+    saved: Commit = field(default=Commit(0, ""))  # what Redis holds
+    quiet_until: int = 0  # wall clock; whoever had it before may have seen Kafka away
     serial: int = 0
     changed: bool = False
     whole: bool = False  # the next checkpoint must hold everything
@@ -39,6 +41,9 @@ class Partition(Generic[State]):
         checkpoint = Checkpoint(self.number, self.epoch, self.serial, self.offset, changes, self.whole)
         self.changed = self.whole = False
         return checkpoint
+
+    def note_saved(self, checkpoint: Checkpoint) -> None:
+        self.saved = Commit(checkpoint.offset, (checkpoint.changes["origin"] or b"").decode())
 
     def skip_expired(self, start: int) -> None:
         """The topic now begins at `start`."""

@@ -28,6 +28,7 @@ from sensieve.metrics import ContentMetrics, ContextMetrics, WorkerMetrics
 from sensieve.state import Changes, Fields
 from sensieve.store.trained import Trained
 
+MOVED = "the fleet has moved to another partition"
 REFUSALS = {
     intake.FUTURE: ("future", "the timestamp is far ahead of its sensor's and its fleet's"),
     intake.NO_ROOM: ("too_many_sensors", "a new sensor would pass limits.sensors or limits.fleets in this partition"),
@@ -62,6 +63,12 @@ class Role(ABC, Generic[State]):
     def measure(self, states: Collection[State]) -> None:
         """Set the gauges."""
 
+    def resume(self, state: State) -> None:
+        """After `open`, in its thread: look at what has happened since the checkpoint."""
+
+    def inherit(self, heir: Partition[State], fields: Fields) -> None:
+        """Wind up the state of a partition that no longer exists. Called from another thread."""
+
     def go_back(self, state: State, reached: int) -> None:
         """A state that is now lost had been taken as far as this offset; 0 if that no longer means anything."""
 
@@ -78,7 +85,9 @@ class Role(ABC, Generic[State]):
 
     def partition_of(self, fleet: str) -> int:
         """Partitions that were added later are left out, since a fleet's state cannot follow it."""
-        return self.cluster.partition_for("candidates", fleet.encode(), self.first_sizes["candidates"])
+        return self.cluster.partition_for(
+            "candidates", fleet.encode(), min(self.first_sizes["candidates"], self.cluster.partitions("candidates"))
+        )
 
 
 class ContentRole(Role[ContentStage]):
@@ -114,6 +123,8 @@ class ContentRole(Role[ContentStage]):
     def idle(self, caught_up: Mapping[Partition[ContentStage], int]) -> list[Outgoing]:
         outgoing = []
         for partition, now in caught_up.items():
+            if now < partition.quiet_until:
+                continue
             known = len(partition.state.sensors.table)
             news = self._forward(partition, partition.state.idle(now))
             partition.changed |= bool(news) or len(partition.state.sensors.table) != known
@@ -160,6 +171,14 @@ class ContextRole(Role[Judging]):
         stage = ContextStage(self.config, fields)
         return Judging(stage, Ledger(self.cluster, self._alerts, self.metrics, partition, owns, fields.get("alerts")))
 
+    def resume(self, state: Judging) -> None:
+        state.ledger.read_back()
+
+    def inherit(self, heir: Partition[Judging], fields: Fields) -> None:
+        firing = ContextStage(self.config, fields).firing()
+        heir.state.ledger.add([abandoned(alert, MOVED) for alert in firing], heir.offset)
+        heir.state.ledger.flush()
+
     def go_back(self, state: Judging, reached: int) -> None:
         state.ledger.judge_again(reached and max(reached, state.ledger.judged))
 
@@ -192,8 +211,7 @@ class ContextRole(Role[Judging]):
                 log.warning(
                     "the fleet %r has moved from %s to another partition, where it learns afresh", name, partition.label
                 )
-                why = "the fleet has moved to another partition"
-                ledger.add([abandoned(alert, why) for alert in stage.drop(name)], partition.offset)
+                ledger.add([abandoned(alert, MOVED) for alert in stage.drop(name)], partition.offset)
             ledger.settle(stage.firing())
             partition.changed = True
         ledger.flush()

@@ -20,6 +20,7 @@ from kafka.record.memory_records import MemoryRecordsBuilder
 
 from sensieve.engines.clock import wall_clock
 from sensieve.engines.cluster import CONNECT_SECONDS, REQUEST_SECONDS, Cluster, patiently
+from sensieve.errors import KafkaTrouble
 
 BATCH_BYTES = 500_000
 SEQUENCES = 2**31  # after which they start again
@@ -84,6 +85,14 @@ class SequencedTopic:
             min_version=3,
             max_version=9,
         )
+        with self._lock:
+            # A broker closes idle connections, and leaders move. Sending the same batch again does no harm.
+            with suppress(KafkaTrouble):
+                if self._client is not None:
+                    return self._produce(partition, request, count)
+            return self._produce(partition, request, count)
+
+    def _produce(self, partition: int, request: Any, count: int) -> range:
         with self._connected() as client:
             if self._leaders.get(partition, -1) < 0:
                 self._find_leaders(client)

@@ -9,11 +9,12 @@ from collections.abc import Callable, Collection
 from contextlib import closing
 from typing import Any
 
+from sensieve.engines.cluster import Commit
 from sensieve.engines.keeper import RETRY_SECONDS, Keeper
 from sensieve.engines.link import POLL_SECONDS, Link, Member, Records
 from sensieve.engines.partition import Partition
 from sensieve.engines.roles import Role
-from sensieve.engines.status import Status
+from sensieve.engines.status import RECONNECT_SECONDS, Status
 from sensieve.engines.watcher import Watcher
 from sensieve.errors import KafkaTrouble, ServerError
 from sensieve.times import SECOND, parse_duration
@@ -22,8 +23,6 @@ TICK_SECONDS = 0.5
 CONFIRM_SECONDS = 2
 COMMIT_AGAIN_SECONDS = 3  # a commit can fail without a word
 HAND_OVER_SECONDS = 5  # then the next owner replays from the checkpoint before
-# After Kafka was away, sensors are still reconnecting. An empty partition then proves neither silence nor progress.
-RECONNECT_SECONDS = 15
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +38,7 @@ class Session:
         self._link: Link
         self._reading: dict[int, Partition[Any]] = {}
         self._failure: ServerError | None = None  # of the latest step
-        self._committed: dict[int, int] = {}
+        self._committed: dict[int, Commit] = {}
         self._ticked = self._checkpointed = time.monotonic()
         self._failed_at = self._committed_at = -math.inf
 
@@ -136,9 +135,7 @@ class Session:
     def _tick(self) -> None:
         role, now, ends = self._role, time.monotonic(), self._watcher.ends
         self._ticked, partitions = now, self._keeper.partitions
-        if self._watcher.trouble:
-            self._status.kafka_away_at = now
-        elif now - self._failed_at >= RETRY_SECONDS and self._confirm():
+        if not self._watcher.trouble and now - self._failed_at >= RETRY_SECONDS and self._confirm():
             self._failure = None
             self._follow_positions()
         if not self._trouble() and now - self._status.kafka_away_at >= RECONNECT_SECONDS:
@@ -185,9 +182,16 @@ class Session:
 
     def _commit(self) -> None:
         """For lag tools, and as the evidence by which a later owner can tell that Redis has lost data."""
-        saved = {number: partition.saved for number, partition in self._keeper.partitions.items() if partition.saved}
+        saved = {number: each.saved for number, each in self._keeper.partitions.items() if each.saved.offset}
+        same = self._watcher.topics.get(self._role.reads) == self.cluster.topics[self._role.reads]
         again = time.monotonic() - self._committed_at >= COMMIT_AGAIN_SECONDS
-        if saved and (again or saved != self._committed) and self._keeper.assigned and not self._watcher.trouble:
+        if (
+            saved
+            and same
+            and (again or saved != self._committed)
+            and self._keeper.assigned
+            and not self._watcher.trouble
+        ):
             self._link.commit(saved)
             self._committed, self._committed_at = saved, time.monotonic()
 

@@ -11,6 +11,8 @@ from sensieve.text import printable
 STALLED_SECONDS = 120  # without a report; a first batch may spend half a minute compiling kernels
 HELD_UP_SECONDS = 10  # as by a server that has stopped in mid-request
 REMIND_SECONDS = 60
+# After Kafka was away, sensors are still reconnecting. An empty partition then proves neither silence nor progress.
+RECONNECT_SECONDS = 15
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +40,8 @@ class Status:
         self._reported = now = time.monotonic()
         server = trouble.server if trouble else None
         self._not_ready = f"waiting for {server}" if trouble else waiting
+        if "kafka" in (server, self._server):
+            self.kafka_away_at = now
         if trouble and (server != self._server or now - self._said_at >= REMIND_SECONDS):
             log.warning("paused: %s", printable(str(trouble)))
             self._said_at = now

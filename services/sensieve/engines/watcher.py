@@ -30,11 +30,14 @@ class Watcher:
         self._reads = reads
         self._answered = time.monotonic()
         self._failure: KafkaTrouble | None = None
+        self._crash: Exception | None = None
         self._stop = threading.Event()
         threading.Thread(target=self._run, name="watcher", daemon=True).start()
 
     @property
     def trouble(self) -> KafkaTrouble | None:
+        if self._crash:
+            raise self._crash
         if time.monotonic() - self._answered < SILENT_SECONDS:
             return None
         return self._failure or KafkaTrouble(f"Kafka at {','.join(self._cluster.servers)} does not answer")
@@ -50,6 +53,9 @@ class Watcher:
                     self._answered, self._failure = time.monotonic(), None
                 except KafkaTrouble as error:
                     self._failure = error
+                except Exception as error:  # or the worker would wait for good, and seem alive
+                    self._crash = error
+                    return
                 self._stop.wait(PERIOD_SECONDS)
 
     def _look(self, cluster: Cluster) -> None:

@@ -1,5 +1,6 @@
 """A worker's life: one session after another, each on the topics as they then are."""
 
+import gc
 import logging
 import threading
 import time
@@ -39,6 +40,7 @@ class Worker:
         self.role = role
         self.status = Status(role.metrics)
         self._connection = connection
+        self._keys: dict[str, str] = {}
         self._checkpoints = Checkpoints(connection, role.name)
         self._checkpoints.offsets()  # refuses a newer format before joining the group disturbs it
 
@@ -52,17 +54,16 @@ class Worker:
                 self.status.report(error)
                 stop.wait(RETRY_SECONDS)
                 continue
+            gc.collect()  # the last session's state
             began = time.monotonic()
             try:
                 self._work(connect, stop)
-                self.status.report(None, "the topics have changed")
             except KafkaTrouble as error:
                 if stop.is_set():
                     raise
                 log.error("%s; starting again from the last checkpoints", printable(str(error)))
                 self.role.metrics.recoveries.labels("client_failed").inc()
                 self.status.report(error)
-                self.status.kafka_away_at = time.monotonic()
                 quickly = time.monotonic() - began < LONGEST_RETRY_SECONDS
                 delay = min(2 * delay, LONGEST_RETRY_SECONDS) if quickly else RETRY_SECONDS
                 stop.wait(delay)
@@ -78,15 +79,21 @@ class Worker:
                 break
         cluster.prepare(*TOPICS)
         self._tell_changes(before, cluster.topics)
-        first = first_sizes.agree_on(self._connection, dict(cluster.topics.values()))
-        self.role.first_sizes = {name: min(first[identity], size) for name, (identity, size) in cluster.topics.items()}
+        # Fleets must keep their partitions for as long as a topic lives; sensors may have moved ever since the first.
+        self._keys = {"candidates": cluster.identity("candidates"), "readings": "readings"}
+        first = first_sizes.agree_on(
+            self._connection, {key: cluster.partitions(name) for name, key in self._keys.items()}
+        )
+        self.role.first_sizes = {name: first[key] for name, key in self._keys.items()}
 
     def _work(self, connect: Callable[[Member], Link], stop: threading.Event) -> None:
         role, cluster = self.role, self.role.cluster
-        sizes = {cluster.identity(name): size for name, size in role.first_sizes.items()}
+        sizes = {self._keys[name]: size for name, size in role.first_sizes.items()}
         keeper = Keeper(role, self._checkpoints, partial(first_sizes.agree_on, self._connection, sizes))
         with closing(Watcher(Cluster(role.config.settings), cluster.topics, role.reads)) as watcher:
             Session(role, keeper, watcher, self.status).run(connect, stop)
+        if not stop.is_set():
+            self.status.report(None, "the topics have changed")
 
     def _tell_changes(self, before: Mapping[str, Topic], now: Mapping[str, Topic]) -> None:
         for topic in before:

@@ -5,10 +5,13 @@ number, by which its owner notices that Redis has lost a write.
 """
 
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from sensieve.errors import RedisTrouble
+from msgspec import MsgspecError
+
+from sensieve.errors import RedisTrouble, SensieveError
 from sensieve.state import Changes, Fields
 from sensieve.store.connection import FORMAT, Connection, check_format
 from sensieve.times import SECOND
@@ -62,12 +65,12 @@ class Checkpoints:
             transaction.hset(key, mapping={"epoch": epoch, "serial": 0})
             return epoch
 
-        with self._connection.use() as client:
+        with self._connection.use() as client, damage_named(key):
             epoch = client.transaction(raise_epoch, key, value_from_callable=True)
             fields = {name.decode(): data for name, data in client.hscan_iter(key, count=1000)}
             if client.hget(key, "epoch") != b"%d" % epoch:  # then the scan may have seen two states
                 raise StaleOwner
-        return Claim(epoch, int(fields.get("offset", 0)), fields)
+            return Claim(epoch, int(fields.get("offset", 0)), fields)
 
     def save(self, checkpoint: Checkpoint) -> None:
         """Write the state and the offset, all or nothing. A claim in the meantime aborts the transaction."""
@@ -116,6 +119,10 @@ class Checkpoints:
                 wrong[partition] = error
         return wrong
 
+    def delete(self, partition: int) -> None:
+        with self._connection.use() as client:
+            client.delete(self.key(partition))
+
     def partitions(self, holding: str = "offset") -> list[int]:
         """Those whose checkpoint has this field."""
         with self._connection.use() as client:
@@ -129,7 +136,8 @@ class Checkpoints:
             with self._connection.use() as client:
                 stored_format, offset, topic = client.hmget(self.key(partition), "format", "offset", "topic")
             check_format(stored_format, self.key(partition))
-            found[partition] = int(offset or 0), (topic or b"").decode()
+            with damage_named(self.key(partition)):
+                found[partition] = int(offset or 0), (topic or b"").decode()
         return found
 
     def peek(self) -> Iterator[Fields]:
@@ -144,8 +152,19 @@ class Checkpoints:
         return f"{self._connection.prefix}:{{{self._stage}:{partition}}}"
 
 
+@contextmanager
+def damage_named(key: str) -> Iterator[None]:
+    """Around the decoding of what is stored."""
+    try:
+        yield
+    except (MsgspecError, KeyError, ValueError, IndexError, TypeError) as error:
+        raise SensieveError(
+            f"{key} in Redis is damaged ({error!r:.200}); restore it from a backup, or delete it to learn it again"
+        ) from None
+
+
 def _require(stored: list[bytes | None], epoch: int, *serials: int) -> None:
-    stored_epoch, stored_serial = (int(number or -1) for number in stored)
+    stored_epoch, stored_serial = (int(number) if number and number.isdigit() else -1 for number in stored)
     if stored_epoch > epoch:
         raise StaleOwner
     if stored_epoch < epoch or stored_serial not in serials:

@@ -30,19 +30,18 @@ class Connection:
         self.has_password = bool(self._credentials.password)
         self._client = redis.Redis(connection_pool=redis.ConnectionPool(**options))
         options["socket_timeout"] = CONNECT_SECONDS
-        first = redis.Redis(connection_pool=redis.ConnectionPool(**options))
+        self._quick = redis.Redis(connection_pool=redis.ConnectionPool(**options))
         try:
-            with self.use():
-                first.ping()
+            with self.use(quick=True) as client:
+                client.ping()
         except (TypeError, AttributeError):
             raise InputError("the Redis URL has an option that is not known; correct SENSIEVE_REDIS") from None
-        finally:
-            first.connection_pool.disconnect()
 
     @contextmanager
-    def use(self) -> Iterator[Any]:
+    def use(self, *, quick: bool = False) -> Iterator[Any]:
+        """A `quick` client gives up on a reply after a few seconds."""
         try:
-            yield self._client
+            yield self._quick if quick else self._client
         except redis.RedisError as error:
             raise RedisTrouble(self._explain(error)) from None
 

@@ -6,12 +6,12 @@ from sensieve.store.connection import Connection
 
 
 def agree_on(connection: Connection, sizes: Mapping[str, int]) -> dict[str, int]:
-    """The first size that any worker has given for each of these topic ids."""
+    """The first size that any worker has given for each of these topics."""
     key = f"{connection.prefix}:first_sizes"
     with connection.use() as client, client.pipeline(transaction=False) as pipeline:
         first = dict(zip(sizes, client.hmget(key, list(sizes)), strict=True))
         if None in first.values():
-            for identity, size in sizes.items():
-                pipeline.hsetnx(key, identity, size)
+            for topic, size in sizes.items():
+                pipeline.hsetnx(key, topic, size)
             first = dict(zip(sizes, pipeline.hmget(key, list(sizes)).execute()[-1], strict=True))
-    return {identity: int(size or sizes[identity]) for identity, size in first.items()}
+    return {topic: int(size or sizes[topic]) for topic, size in first.items()}

@@ -41,9 +41,11 @@ class Trained:
             )
 
     def _get(self, kind: str, names: Sequence[str]) -> dict[str, bytes]:
-        if not names:
-            return {}
-        with self._connection.use() as client:
-            stored_format, *found = client.hmget(self._key, ["format", *(f"{kind}/{name}" for name in names)])
-        check_format(stored_format, self._key)
+        found: list[bytes | None] = []
+        for start in range(0, len(names), ENTRIES_PER_CALL):
+            fields = [f"{kind}/{name}" for name in names[start : start + ENTRIES_PER_CALL]]
+            with self._connection.use(quick=True) as client:  # a worker's main loop waits for this
+                stored_format, *part = client.hmget(self._key, ["format", *fields])
+            check_format(stored_format, self._key)
+            found += part
         return {name: data for name, data in zip(names, found, strict=True) if data is not None}
