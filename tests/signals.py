@@ -6,8 +6,10 @@ from datetime import UTC, datetime
 
 import msgspec
 import numpy as np
+from scipy.signal import lfilter
 
 from sensieve.config import Config, Settings
+from sensieve.content.stage import ContentStage
 from sensieve.engines.in_process import BATCH_READINGS, Pipeline
 from sensieve.records import Batch
 from sensieve.times import DAY, HOUR, MINUTE, from_datetime, from_rfc3339, rfc3339
@@ -117,3 +119,18 @@ def daily(count, step=5 * MINUTE, seed=0):
 def one(values, step=5 * MINUTE, times=None, **rule):
     """Run a lone sensor through both stages, at the defaults but for `rule`."""
     return run(fleet({"a": values}, step, times=times), configured(sensors=[rule]))
+
+
+def load_and_heat(hours, seed=0):
+    """A utility's hourly load, with working days, heating, cooling and lasting noise; and its temperature."""
+    time = np.arange(hours)
+    weather, unrest = (lfilter([1], [1, -kept], noise(hours, 2 * seed + n)) for n, kept in enumerate((0.98, 0.9)))
+    heat = 12 - 12 * np.cos(2 * np.pi * time / 8760) - 4 * np.cos(2 * np.pi * (time - 3) / 24) + weather
+    shape = 1000 - 150 * np.cos(2 * np.pi * (time - 2) / 24) * np.where(time // 24 % 7 < 5, 1.3, 1.0)
+    return shape + 0.4 * (heat - 15) ** 2 + 5 * unrest, heat
+
+
+def judged_load(detector, load, heat=None, step=HOUR, **rule):
+    """The content stage's rows for a lone sensor."""
+    batch = fleet({"a": load}, step, None if heat is None else lambda _, index: {"temperature": heat[index]})
+    return ContentStage(configured(sensors=[{"detector": detector, **rule}])).process(batch).readings

@@ -6,6 +6,7 @@ import batteries
 import datasets
 import dodgers
 import fleet
+import load
 import nab
 import surge
 
@@ -47,3 +48,17 @@ def test_every_dying_battery_alerts_and_none_floods():
     motes = batteries.measure()
     assert len(motes) == 9
     assert all(mote.around >= 1 and mote.after <= 30 for mote in motes)
+
+
+@pytest.mark.parametrize(
+    ("rule", "p", "k", "most"),
+    [
+        ({"detector": "vanilla", "threshold": load.NOTHING_FLAGGED}, 0, 0, (0, 0, 3.5)),
+        ({"detector": "drm", "threshold": load.NOTHING_FLAGGED}, 0, 0, (0, 0, 0.9)),
+        ({"detector": "drm-robust"}, 5, 10, (2, 1, 0.6)),
+        ({"detector": "drm-robust"}, 5, -10, (2, 1, 0.6)),
+        ({"detector": "drm-robust"}, 50, 10, (5, 6, 1.23)),
+    ],
+)
+def test_the_load_detectors_rates_and_errors_through_detect(rule, p, k, most):
+    assert (load.through_detect(p, k, **rule)[0] <= most).all()

@@ -41,6 +41,9 @@ SCORED = np.dtype(
         ("witness", "?"),  # forwarded only in case all others have moved
         ("shared", "?"),  # its sensor's stream is a covariate of others
         ("joins", "?"),  # its rule names covariates
+        ("temperature", "f4"),  # for a load detector, or NaN
+        ("forecast", "f8"),  # of the next reading, if its rule cleanses; else NaN
+        ("probe", "?"),  # no reading, but a question to the detector: what would it expect?
         ("weight", "f4"),  # how many readings this one stands for in training
         ("history", "u1"),  # what `usual` rests on
         ("detector", "u1"),

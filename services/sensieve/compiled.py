@@ -23,6 +23,7 @@ def kernel(function: Function) -> Function:
     """Compile on first use and cache on disk.
 
     There is no fastmath, because reordered sums would let the batch size change a result.
+    A row does not keep its array alive, so scratch rows must come from the caller.
     Numba's cache does not notice a change in a kernel called from another file; `make` clears it.
     """
     return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))

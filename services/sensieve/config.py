@@ -54,6 +54,10 @@ class Rule(_Section):
     probability: Annotated[float, Meta(gt=0, lt=PEAK_DENSITY)] | None = None
     warmup: Count | str | None = None
     memory: str | None = None
+    band: Literal["adaptive", "fixed"] | None = None
+    robust: bool | None = None
+    closed_loop: bool | None = None
+    cleanse: bool | None = None
     sensitivity: Sensitivity | None = None
     min_deviation: Annotated[float, Meta(ge=0)] = 0.0
     direction: Literal["both", "up", "down"] = "both"

@@ -64,6 +64,7 @@ class ContentMetrics(WorkerMetrics):
         self.skipped = self._counter("skipped", "Readings that were read but not scored.", cause=skip_causes)
         self.flags = self._counter("flags", "Readings that the content stage scored 1 or more.")
         self.candidates = self._counter("candidates", "Readings forwarded to the context stage.")
+        self.cleansed = self._counter("cleansed", "Records sent to the cleansed topic.")
         self.warming_up = self._gauge("sensors_warming_up", "Known sensors that are not scored yet.")
 
 

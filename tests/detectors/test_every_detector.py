@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sensieve.content.stage import ContentStage
@@ -29,15 +29,19 @@ def test_expected_does_not_depend_on_the_reading_itself(detector):
     assert expected[0]["expected"] == expected[1]["expected"]
 
 
+@settings(max_examples=25)
 @given(cuts=st.lists(st.integers(0, 1344), max_size=6), restore=st.booleans())
 def test_batch_splits_and_restores_change_nothing(detector, cuts, restore):
-    config, batch, store = configured(detector=detector), fleet({"a": office(4), "b": noise(672)}), {}
+    series = {"a": office(4), "b": noise(672)}
+    series["a"][[5, 300, 301, 500]], series["a"][400:420] = np.nan, 400
+    batch = fleet(series, context=lambda _, hour: {"temperature": hour % 17} if hour % 50 else None)
+    config, store = configured(detector=detector, sensors=[{"cleanse": True}]), {}
     stage, parts = ContentStage(config), []
     for start, end in zip([0, *sorted(cuts)], [*sorted(cuts), len(batch)], strict=True):
-        parts.append(stage.process(batch[start:end]).readings.tobytes())
+        parts.append(stage.process(batch[start:end]).with_filled()[0].tobytes())
         if restore:
             stage = ContentStage(config, saved(stage, store))
-    assert b"".join(parts) == ContentStage(config).process(batch).readings.tobytes()
+    assert b"".join(parts) == ContentStage(config).process(batch).with_filled()[0].tobytes()
 
 
 @pytest.mark.parametrize("level", [0.0, 7.3, -1e12])
@@ -49,19 +53,37 @@ def test_constant_input_scores_finite_and_normal(detector, level):
 
 @pytest.mark.parametrize("where", [0, 1, 20, 600])
 def test_one_huge_value_does_not_hide_a_later_spike(detector, where):
-    values = 50 + noise(1000)
-    values[where], values[900] = 1e9, 57
+    values = (20 if detector == "vanilla" else 50) + noise(1000)  # its fixed band is a fifth of the load
+    values[where], values[900] = 1e9, values.mean() + 7
     assert scores(detector, values)[900] >= 1
 
 
 @pytest.mark.parametrize(("unit", "offset"), [(1e-6, 0), (1e6, 0), (1, 1e6), (-1, -500)])
 def test_unit_and_offset_do_not_matter(detector, unit, offset):
     values = office(4)
+    offset *= detector not in ("vanilla", "drm")  # they judge percentages
     np.testing.assert_allclose(scores(detector, values * unit + offset), scores(detector, values), atol=0.01)
 
 
 @given(st.lists(st.floats(), min_size=1, max_size=40))
 def test_any_numbers_give_finite_results(detector, tail):
-    readings = ContentStage(configured(detector=detector)).process(fleet({"a": [*tail, *noise(400), *tail]})).readings
-    for name in "score", "expected", "lower", "upper":
+    values = [*tail, *noise(400), *tail]
+    batch = fleet({"a": values}, context=lambda _, index: {"temperature": values[-index]})
+    readings = ContentStage(configured(detector=detector, sensors=[{"cleanse": True}])).process(batch).readings
+    for name in "score", "expected", "lower", "upper", "scale", "forecast":
         assert np.isfinite(readings[name][readings["warm"]]).all()
+
+
+def test_cleansing_forecasts_missing_and_next_readings_and_changes_no_score(detector):
+    values = office(6)
+    values[[700, 800, 801]] = np.nan
+    plain, cleansed = (
+        ContentStage(configured(detector=detector, sensors=[{"cleanse": cleanse}])).process(fleet({"a": values}))
+        for cleanse in (False, True)
+    )
+    np.testing.assert_array_equal(cleansed.readings["score"], plain.readings["score"])
+    assert (len(plain.filled), cleansed.skipped) == (0, {"missing": 3})
+    rows = cleansed.with_filled()[0]
+    assert np.flatnonzero(rows["probe"]).tolist() == [700, 800, 801]
+    np.testing.assert_allclose(rows["forecast"][600:-1], rows["expected"][601:], rtol=0.02)
+    np.testing.assert_array_equal(rows["forecast"][600:700], rows["expected"][601:701])

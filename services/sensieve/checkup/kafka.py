@@ -7,18 +7,24 @@ from kafka.admin import ConfigResource, ConfigResourceType
 from kafka.errors import KafkaError
 
 from sensieve.checkup.finding import Finding
-from sensieve.config import Settings
-from sensieve.engines.cluster import TOPICS, Cluster
+from sensieve.config import Config
+from sensieve.engines.cluster import Cluster, topics_for
 from sensieve.text import counted
 from sensieve.times import DAY, format_duration, parse_duration
 
-NEEDED = {"readings": {"READ"}, "candidates": {"READ", "WRITE"}, "alerts": {"READ", "WRITE"}, "rejected": {"WRITE"}}
+NEEDED = {
+    "readings": {"READ"},
+    "candidates": {"READ", "WRITE"},
+    "alerts": {"READ", "WRITE"},
+    "rejected": {"WRITE"},
+    "cleansed": {"WRITE"},
+}
 LARGEST_OUTPUT = 1_000_000  # bytes in a batch
 SHORTEST_RETENTION = DAY
 
 
-def check(cluster: Cluster, settings: Settings) -> Iterator[Finding]:
-    security = cluster.security
+def check(cluster: Cluster, config: Config) -> Iterator[Finding]:
+    security, settings = cluster.security, config.settings
     with cluster.admin() as admin:
         brokers = admin.describe_cluster()["brokers"]
         how = ", ".join(filter(None, [counted(len(brokers), "broker"), "TLS" if security.tls else "", security.sasl]))
@@ -31,8 +37,8 @@ def check(cluster: Cluster, settings: Settings) -> Iterator[Finding]:
         text = f"a session timeout of {wanted} is below its group.min.session.timeout.ms"
         yield Finding("error", "Kafka", text, f"set kafka.session_timeout to {format_duration(least)} or more")
 
-    cluster.topics = cluster.describe(TOPICS)
-    for topic in TOPICS:
+    cluster.topics = cluster.describe(topics_for(config))
+    for topic in topics_for(config):
         name = cluster.name(topic)
         if topic not in cluster.topics:
             yield Finding(

@@ -34,7 +34,7 @@ def run(args: Namespace) -> None:
 
     with closing(Cluster(config.settings)) as cluster:
         has_redis = attempt("Redis", lambda: redis.check(Connection(config.settings)))
-        if attempt("Kafka", lambda: kafka.check(cluster, config.settings)) and has_redis:
+        if attempt("Kafka", lambda: kafka.check(cluster, config)) and has_redis:
             attempt("checkpoints", lambda: checkpoints.check(cluster, Connection(config.settings)))
 
     if sys.stdout.isatty() and not args.json:

@@ -4,6 +4,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import BinaryIO
 
+from sensieve import detectors
 from sensieve.cli.inputs import load_config, load_readings, say
 from sensieve.cli.output import print_incidents, print_json, summary
 from sensieve.engines.in_process import Pipeline
@@ -23,10 +24,10 @@ def run(args: Namespace) -> None:
         scores = None
         if args.scores:
             file = stack.enter_context(_create(args.scores, [*args.files, args.sensors, args.config]))
-            scores = ScoresWriter(file, readings.ids)
+            scores = ScoresWriter(file, readings.ids, cleansing=detectors.any_cleanses(config))
         for step in pipeline.run(readings):
             if scores:
-                scores.write(step.readings, step.sensor)
+                scores.write(*step.with_filled)
             alerts += step.alerts
     # Printed last, so that a reader who stops early cannot cut the scores short.
     if sys.stdout.isatty():

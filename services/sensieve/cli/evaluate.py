@@ -17,6 +17,8 @@ from sensieve.records import Batch
 from sensieve.text import counted
 from sensieve.times import SECOND, format_duration
 
+MOST_STATE = 2**30  # for a load detector that was not asked for by name
+
 
 def run(args: Namespace) -> None:
     config = load_config(args)
@@ -37,11 +39,21 @@ def run(args: Namespace) -> None:
             )
         say(f"No labels, so inserted {counted(len(events), 'fault')} with seed {args.seed}.")
         say("Real anomalies in the data count as false alerts.")
+    for name in [] if args.detectors else [name for name in configs if _state_bytes(name, readings) > MOST_STATE]:
+        say(
+            f"Left out {name}, which needs {_state_bytes(name, readings) / 2**30:.1f} GiB here; --detector includes it."
+        )
+        del configs[name]
     results = {name: compare(Detection.of(readings, each), events) for name, each in configs.items()}
     if args.json or not sys.stdout.isatty():
         print_json([{"detector": name, **msgspec.structs.asdict(result)} for name, result in results.items()])
     else:
         _print(results)
+
+
+def _state_bytes(name: str, readings: Batch) -> int:
+    kind = detectors.REGISTRY[detectors.NAMES.index(name)]
+    return kind.state.itemsize * len(readings.ids) if kind.for_load else 0
 
 
 def _labelled(args: Namespace, config: Config, readings: Batch) -> list[Event]:

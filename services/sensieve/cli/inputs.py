@@ -25,6 +25,8 @@ def load_config(args: Namespace) -> Config:
     config = Config(settings, table, getattr(args, "detector", None))
     for rule in config.rules:
         detectors.build(rule)
+    for rule in [] if getattr(args, "detector", None) else settings.sensors:
+        detectors.check_options(rule)
     Calendar(settings)
     return config
 

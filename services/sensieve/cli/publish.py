@@ -1,5 +1,6 @@
 from argparse import Namespace
 
+from sensieve import detectors
 from sensieve.cli.inputs import load_config, load_readings, say
 from sensieve.engines.clients import publish
 from sensieve.engines.cluster import Cluster
@@ -10,6 +11,7 @@ def run(args: Namespace) -> None:
     config = load_config(args)
     readings = load_readings(args, config)
     cluster = Cluster(config.settings)
-    sent = publish(cluster, readings)
+    cleanses = [detectors.build(rule).cleanses for rule in config.rules]
+    sent = publish(cluster, readings, {name for name in readings.ids if cleanses[config.rule_index(name)]})
     missing = f" Skipped: {len(readings) - sent:,} missing." if sent < len(readings) else ""
     say(f"Published {counted(sent, 'reading')} to {cluster.name('readings')}.{missing}")

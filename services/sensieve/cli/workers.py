@@ -6,7 +6,7 @@ from argparse import Namespace
 
 from sensieve.cli.inputs import load_config
 from sensieve.engines import health, stopping
-from sensieve.engines.cluster import TOPICS, Cluster
+from sensieve.engines.cluster import Cluster, topics_for
 from sensieve.engines.in_process import compile_kernels
 from sensieve.engines.roles import ContentRole, ContextRole
 from sensieve.engines.worker import Worker
@@ -21,7 +21,7 @@ def run(args: Namespace) -> None:
     logging.basicConfig(level=logging.INFO, format=f"%(asctime)s %(levelname)s {args.command}: %(message)s")
     config = load_config(args)
     cluster, connection = Cluster(config.settings), Connection(config.settings)
-    cluster.prepare(*TOPICS)
+    cluster.prepare(*topics_for(config))
     compile_kernels({rule.detector for rule in config.rules})
     role = (ContentRole if args.command == "content" else ContextRole)(config, cluster, Trained(connection))
     worker = Worker(role, connection)

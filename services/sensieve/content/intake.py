@@ -16,7 +16,8 @@ CLOCK_ERROR = DAY  # a stamp up to this far past the wall clock may be a mere mi
 FAR_AHEAD = 30 * DAY
 
 SKIP_CAUSES = ("missing", "duplicate", "late", "future", "register", "too_many_sensors")
-ACCEPTED, MISSING, DUPLICATE, LATE, FUTURE, REGISTER, NO_ROOM = range(len(SKIP_CAUSES) + 1)
+# FILLED is missing too, but has a row: a probe for its replacement.
+ACCEPTED, MISSING, DUPLICATE, LATE, FUTURE, REGISTER, NO_ROOM, FILLED = range(len(SKIP_CAUSES) + 2)
 
 FIELDS = [
     ("id_hash", "u8"),
@@ -52,7 +53,7 @@ def accept(
     silences: Array,
     forward: Array,
 ) -> int:
-    """Decide each reading's fate, and start a row of `readings` for each that is accepted.
+    """Decide each reading's fate, and start a row of `readings` for each that is accepted or filled.
 
     `silences[i]` is set to the last time heard and the deadline where a reading ends a silence that nobody has
     reported. Return how many readings were dealt with: it stops before one whose sensor must first start afresh.
@@ -60,11 +61,19 @@ def accept(
     accepted = 0
     for i in range(len(rows)):
         time, value = times[i], values[i]
-        if rows[i] < 0 or not abs(value) <= LARGEST_VALUE:
-            fates[i] = NO_ROOM if abs(value) <= LARGEST_VALUE else MISSING
+        missing = not abs(value) <= LARGEST_VALUE
+        if rows[i] < 0:
+            fates[i] = MISSING if missing else NO_ROOM
             continue
         sensor = sensors[rows[i]]
         rule, clock = rules[sensor.rule], clocks[sensor.fleet]
+        if missing:
+            fates[i] = MISSING
+            if rule.cleanses and sensor.count and sensor.time < time <= health.expires_at(sensor, rule):
+                fates[i] = FILLED
+                _begin_probe(sensor, readings[accepted], time)
+                accepted += 1
+            continue
         if sensor.count and health.has_expired(sensor, rule, clock, now):
             return i
         fates[i] = _check_time(sensor, rule, clock, time, now)
@@ -141,6 +150,17 @@ def _begin(sensor: Row, rule: Row, reading: Row, time: int) -> None:
     reading.least_deviation, reading.direction = rule.least_deviation, rule.direction
     reading.expected = reading.lower = reading.upper = reading.score = reading.usual = reading.scale = math.nan
     health.follow_repeats(sensor, rule, reading)
+
+
+@helper
+def _begin_probe(sensor: Row, probe: Row, time: int) -> None:
+    """It stands on the sensor's last value and register."""
+    probe.probe, probe.warm, probe.detector = True, sensor.warm, sensor.detector
+    probe.time, probe.gap, probe.cadence, probe.count = time, time - sensor.time, sensor.cadence, sensor.count
+    probe.value, probe.since, probe.register = sensor.value, sensor.repeat_began, math.nan
+    probe.expected = probe.score = math.nan
+    if sensor.meter == CUMULATIVE:
+        probe.value, probe.register, probe.gap = 0.0, sensor.register, time - sensor.register_time
 
 
 @kernel

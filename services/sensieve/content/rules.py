@@ -23,6 +23,7 @@ RULE = np.dtype(
         ("lowest", "f8"),
         ("highest", "f8"),
         ("joins", "?"),
+        ("cleanses", "?"),
         ("meter", "u1"),
         ("stuck_after", "i8"),
         ("silent_after", "i8"),
@@ -40,7 +41,8 @@ def as_rows(rules: Sequence[Rule], detectors: Sequence[Detector]) -> Array:
             {"up": 1, "down": -1, "both": 0}[rule.direction],
             rule.min,
             rule.max,
-            bool(rule.covariates),
+            bool(rule.covariates) and not detector.for_load,
+            detector.cleanses,
             {True: CUMULATIVE, False: GAUGE, None: UNDECIDED if detector.finds_meters else GAUGE}[rule.cumulative],
             NEVER if rule.stuck_after == "never" else rule.stuck_after or LEARNED,
             NEVER

@@ -6,15 +6,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sensieve import detectors
-from sensieve.candidates import EXPIRED, MOVED, SCORED, SILENT, WINDOWS, Block, Detail, join
+from sensieve.candidates import EXPIRED, MOVED, SCORED, SILENT, Block, Detail, join
 from sensieve.compiled import Array
 from sensieve.config import Config, Rule
 from sensieve.content import health, intake, rules, signature, summaries
-from sensieve.content.outbox import Outbox, groups
+from sensieve.content.outbox import Outbox
+from sensieve.content.scoring import Scorer
 from sensieve.content.sensors import Lookup, Sensors
 from sensieve.records import LARGEST_VALUE, Batch, Context
 from sensieve.state import Changes, Fields
-from sensieve.times import HOURS_IN_WEEK, NEVER, to_local
+from sensieve.times import HOURS_IN_WEEK, NEVER
 
 NO_CLOCK = NEVER // 2  # for `now`, when every stamp is in the past
 
@@ -23,6 +24,8 @@ NO_CLOCK = NEVER // 2  # for `now`, when every stamp is in the past
 class Scored:
     readings: Array  # a SCORED row for each accepted reading
     fates: Array  # for each reading of the batch: ACCEPTED, or why not
+    filled: Array  # a probe for each missing reading whose rule cleanses
+    cleansing: Array  # for each reading of the batch: whether it is accepted or filled, and its rule cleanses
     blocks: list[Block] = field(default_factory=list)
 
     @property
@@ -31,7 +34,15 @@ class Scored:
 
     @property
     def skipped(self) -> Counter[str]:
-        return +Counter(dict(zip(intake.SKIP_CAUSES, np.bincount(self.fates).tolist()[1:], strict=False)))
+        fates = np.where(self.fates == intake.FILLED, intake.MISSING, self.fates)
+        return +Counter(dict(zip(intake.SKIP_CAUSES, np.bincount(fates).tolist()[1:], strict=False)))
+
+    def with_filled(self) -> tuple[Array, Array]:
+        """The accepted and the filled readings in their order, and their places in the batch."""
+        if not len(self.filled):
+            return self.readings, self.taken
+        places = np.concatenate([self.taken, np.flatnonzero(self.fates == intake.FILLED)])
+        return join([self.readings, self.filled]).take(np.argsort(places)), np.sort(places)
 
     @property
     def flags(self) -> int:
@@ -47,8 +58,9 @@ class ContentStage:
         self._config = config
         self._detectors = [detectors.build(rule) for rule in config.rules]
         self._rules = rules.as_rows(config.rules, self._detectors)
-        self.longest_moment = summaries.longest_moment(config.settings.context)
         self.sensors = Sensors(config, fields or {})
+        self._scorer = Scorer(config, self._detectors, self.sensors)
+        self.longest_moment = self._scorer.longest_moment
 
     def process(self, batch: Batch, trained: Lookup | None = None, now: int = NO_CLOCK) -> Scored:
         """Judge readings that were sent by the wall-clock time `now`.
@@ -63,8 +75,9 @@ class ContentStage:
             if len(parts[-1].fates) == len(batch):
                 break
             batch, trained = batch[len(parts[-1].fates) :], None
-        readings, fates = join([part.readings for part in parts]), np.concatenate([part.fates for part in parts])
-        return Scored(readings, fates, outbox.blocks())
+        readings, filled = join([part.readings for part in parts]), join([part.filled for part in parts])
+        fates, cleansing = np.concatenate([p.fates for p in parts]), np.concatenate([p.cleansing for p in parts])
+        return Scored(readings, fates, filled, cleansing, outbox.blocks())
 
     def idle(self, now: int) -> list[Block]:
         """Every reading sent by `now` has been judged. In a live fleet, event time goes on with the wall clock."""
@@ -94,15 +107,16 @@ class ContentStage:
         strays = np.unique(rows[fates == intake.FUTURE])
         sensors.forget(strays[table["count"][strays] == 0])
 
-        taken = np.flatnonzero(fates[:end] == intake.ACCEPTED)
+        taken, cleansing = np.flatnonzero(np.isin(fates[:end], (intake.ACCEPTED, intake.FILLED))), np.zeros(end, bool)
         rows, readings, forward = rows[taken], readings[: len(taken)], forward[: len(taken)]
-        readings["position"] = batch.position[taken]
-        for zone, chosen in groups(table["zone"][rows]):
-            readings["local"][chosen] = to_local(readings["time"][chosen], sensors.zones.items[zone])
-        summaries.set_moments(readings, WINDOWS, self.longest_moment)
+        readings["position"], cleansing[taken] = batch.position[taken], self._rules["cleanses"][table["rule"][rows]]
+        self._scorer.score(batch, taken, rows, readings)
+        filled = readings.take(np.flatnonzero(readings["probe"]))
+        if len(filled):
+            real = np.flatnonzero(~readings["probe"])
+            taken, rows, readings, forward = taken[real], rows[real], readings.take(real), forward[real]
         moved, old_fleets = sensors.move(rows)
         outbox.add_news(rows[moved], MOVED, readings["time"][moved] + self.longest_moment, fleets=old_fleets)
-        self._score(rows, readings)
         details = self._select(rows, readings, forward)
         outbox.add_summaries(*summaries.summarise(readings, table["fleet"][rows], forward))
         self._add_covariates(batch, taken, rows, readings, forward, details)
@@ -112,20 +126,7 @@ class ContentStage:
         heard = np.unique(table["fleet"][rows])
         live = np.abs(health.reached(sensors.clocks[heard]) - now) <= health.LIVE
         sensors.clocks["heard"][heard] = np.where(live, now, 0)
-        return Scored(readings, fates[:end])
-
-    def _score(self, rows: Array, readings: Array) -> None:
-        table = self.sensors.table.rows
-        slots = table["slot"][rows]
-        for rule, chosen in groups(table["rule"][rows]):
-            states = self.sensors.states[readings["detector"][chosen[0]]]
-            # A sensor that turns out to be a meter starts afresh in mid-batch, after its earlier readings.
-            again = np.flatnonzero(readings["afresh"][chosen] & (readings["count"][chosen] > 1))
-            for number, run in enumerate(np.split(chosen, again)):
-                if number:
-                    states.rows[slots[run[:1]]] = np.zeros(1, states.rows.dtype)
-                self._detectors[rule].score(states.rows, slots, readings, run)
-            states.touch(slots[chosen])
+        return Scored(readings, fates[:end], filled, cleansing)
 
     def _select(self, rows: Array, readings: Array, forward: Array) -> dict[int, Detail]:
         """Mark the candidates in `forward`, and return the details of those that have any."""
@@ -151,6 +152,8 @@ class ContentStage:
             for index, rule in zip(
                 forwarded.tolist(), self.sensors.table.rows["rule"][rows[forwarded]].tolist(), strict=True
             ):
+                if self._detectors[rule].for_load:  # it has allowed for the weather already
+                    continue
                 if covariates := _covariates(batch.context[taken[index]], self._config.rules[rule]):
                     details.setdefault(index, Detail()).covariates = covariates
         for index in np.flatnonzero(readings["shared"]).tolist():

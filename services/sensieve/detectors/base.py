@@ -26,6 +26,8 @@ class Detector(ABC):
     default_memory: ClassVar[str]
     finds_meters: ClassVar[bool] = False  # a sensor that only rises is taken as cumulative, unless its rule says
     seasonal: ClassVar[bool] = False  # it knows the time of week, and sets `usual` itself
+    for_load: ClassVar[bool] = False  # it takes the temperature itself, and cleanses unless its rule says not to
+    options: ClassVar[tuple[str, ...]] = ()  # of the rule's keys that only some detectors have
 
     def __init__(self, rule: Rule) -> None:
         warmup = self.default_warmup if rule.warmup is None else rule.warmup
@@ -37,6 +39,7 @@ class Detector(ABC):
             # p(x) < ε solved for the standardised reading, so that ε does not depend on the sensor's unit.
             self.sigmas = math.sqrt(-2 * math.log(rule.probability * math.sqrt(2 * math.pi)))
         self.sigmas /= rule.sensitivity or 1.0
+        self.cleanses = self.for_load if rule.cleanse is None else rule.cleanse
 
     @staticmethod
     @abstractmethod
@@ -49,7 +52,15 @@ class Detector(ABC):
 
         `readings` holds `SCORED` rows with finite values. For a `warm` one, set `expected`, `lower`, `upper`,
         `scale`, `deviation` and `score` to finite numbers. Learn nothing from a `frozen` one.
+        A `probe` is warm, and asks what would be expected at its time: set `expected`, and change no state at all.
         """
+
+
+@helper
+def steps_since(last_time: int, cadence: float, time: int, most: int) -> tuple[int, float]:
+    """How many readings' time has passed, from 1 to `most`, and the length of each. Any earlier ones are left out."""
+    steps = (time - last_time) / cadence if cadence else 1.0
+    return (most, cadence) if steps > most else (max(round(steps), 1), (time - last_time) / max(round(steps), 1))
 
 
 @helper

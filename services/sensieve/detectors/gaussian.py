@@ -43,6 +43,9 @@ class Gaussian(Detector):
 def _score(states: Array, slots: Array, readings: Array, chosen: Array, sigmas: float, memory: float) -> None:
     for i in chosen:
         sensor, reading = states[slots[i]], readings[i]
+        if reading.probe:
+            reading.expected = sensor.mean
+            continue
         forgetting = min(reading.gap / memory, 1 / SHORTEST_MEMORY)
         if not reading.warm:
             _warm_up(sensor, reading.value, forgetting)

@@ -20,14 +20,14 @@ from kafka.errors import (
 )
 from kafka.partitioner import murmur2
 
-from sensieve.config import Settings
+from sensieve import detectors
+from sensieve.config import Config, Settings
 from sensieve.engines.security import Security
 from sensieve.errors import KafkaTrouble
 
 CONNECT_SECONDS = 5
 REQUEST_SECONDS = 10
 CREATE_SECONDS = 20
-TOPICS = ("readings", "candidates", "alerts", "rejected")
 
 Answer = TypeVar("Answer")
 
@@ -184,6 +184,10 @@ class Cluster:
         with self.admin() as admin:
             found = admin.list_partition_offsets(wanted, "read_committed")
         return {place.partition: answer.offset for place, answer in found.items()}
+
+
+def topics_for(config: Config) -> list[str]:
+    return ["readings", "candidates", "alerts", "rejected", *["cleansed"] * detectors.any_cleanses(config)]
 
 
 def _connect(kind: Any, **options: Any) -> Any:

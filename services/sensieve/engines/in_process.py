@@ -27,6 +27,7 @@ class Step:
     readings: Array  # SCORED
     sensor: Array  # for each, the index into the input's `ids`
     alerts: list[Alert]
+    with_filled: tuple[Array, Array]  # the same two, with the missing readings that were cleansed in their places
 
 
 class Pipeline:
@@ -47,8 +48,8 @@ class Pipeline:
             horizon = int(readings.time[end]) if end < len(readings) else NEVER
             self.context.advance(horizon, outcome)
 
-            held = join([held, scored.readings])
-            held_sensor = np.concatenate([held_sensor, readings.sensor[start:end][scored.taken]])
+            rows, places = scored.with_filled()
+            held, held_sensor = join([held, rows]), np.concatenate([held_sensor, readings.sensor[start:end][places]])
             for verdicts in outcome.verdicts:
                 held[np.searchsorted(held["position"], verdicts["position"])] = verdicts
             final = int(np.searchsorted(held["time"], horizon - self.content.longest_moment))
@@ -63,7 +64,10 @@ class Pipeline:
                 raised=outcome.raised,
                 incidents=sum(alert.status == "firing" for alert in alerts),
             )
-            yield Step(held[:final], held_sensor[:final], alerts)
+            done = real = held[:final], held_sensor[:final]
+            if done[0]["probe"].any():
+                real = done[0][~done[0]["probe"]], done[1][~done[0]["probe"]]
+            yield Step(*real, alerts, done)
             held, held_sensor = held[final:], held_sensor[final:]
 
 

@@ -14,7 +14,7 @@ from sensieve.alerts.incidents import abandoned
 from sensieve.candidates import Block, Progress
 from sensieve.config import Config
 from sensieve.content import intake
-from sensieve.content.stage import ContentStage
+from sensieve.content.stage import ContentStage, Scored
 from sensieve.context.stage import ContextStage
 from sensieve.engines.clock import wall_clock
 from sensieve.engines.cluster import Cluster
@@ -23,8 +23,9 @@ from sensieve.engines.link import Outgoing, Records
 from sensieve.engines.partition import Partition, State
 from sensieve.engines.rejects import Rejects
 from sensieve.engines.sequenced import SequencedTopic
-from sensieve.formats import wire
+from sensieve.formats import cleansed, wire
 from sensieve.metrics import ContentMetrics, ContextMetrics, WorkerMetrics
+from sensieve.records import Batch
 from sensieve.state import Changes, Fields
 from sensieve.store.trained import Trained
 
@@ -109,7 +110,7 @@ class ContentRole(Role[ContentStage]):
             for offset in np.unique(decoded.batch.record[scored.fates == fate]).tolist():
                 decoded.problems.setdefault(bisect_left(records.offsets, offset), wire.Unreadable(cause, detail))
         outgoing = [self.rejects.reject(records, index, bad.cause, str(bad)) for index, bad in decoded.problems.items()]
-        outgoing += self._forward(partition, scored.blocks)
+        outgoing += self._forward(partition, scored.blocks) + self._cleanse(decoded.batch, scored)
         self.metrics.readings.inc(len(scored.readings))
         self.metrics.flags.inc(scored.flags)
         for cause, count in scored.skipped.items():
@@ -134,6 +135,18 @@ class ContentRole(Role[ContentStage]):
         topic = self.cluster.name("candidates")
         return outgoing + [
             Outgoing(topic, number, None, data) for number in range(self.cluster.partitions("candidates"))
+        ]
+
+    def _cleanse(self, batch: Batch, scored: Scored) -> list[Outgoing]:
+        if not scored.cleansing.any():
+            return []
+        readings, places = scored.with_filled()
+        chosen, topic = np.flatnonzero(scored.cleansing[places]), self.cluster.name("cleansed")
+        ids = [batch.ids[sensor] for sensor in batch.sensor[places[chosen]].tolist()]
+        self.metrics.cleansed.inc(len(ids))
+        return [
+            Outgoing(topic, self.cluster.partition_for("cleansed", key), key, record)
+            for key, record in zip(map(str.encode, ids), cleansed.encode(readings.take(chosen), ids), strict=True)
         ]
 
     def _forward(self, partition: Partition[ContentStage], blocks: list[Block]) -> list[Outgoing]:

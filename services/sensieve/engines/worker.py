@@ -9,7 +9,7 @@ from contextlib import closing
 from functools import partial
 from typing import Any
 
-from sensieve.engines.cluster import TOPICS, Cluster, Topic
+from sensieve.engines.cluster import Cluster, Topic, topics_for
 from sensieve.engines.keeper import RETRY_SECONDS, Keeper
 from sensieve.engines.link import Link, Member
 from sensieve.engines.roles import Role
@@ -29,6 +29,7 @@ GROWN = {
     "readings": "A sensor that moves to another partition learns afresh there",
     "candidates": "Fleets stay where their state is, so the new ones get none",
     "alerts": "An open incident may be resolved in another partition than it fired in",
+    "cleansed": "A sensor's later readings may go to another partition",
     "rejected": "They are used from now on",
 }
 
@@ -70,14 +71,14 @@ class Worker:
 
     def _prepare(self, stop: threading.Event) -> None:
         cluster, deadline = self.role.cluster, time.monotonic() + RECREATE_SECONDS
-        before = cluster.topics
-        while missing := sorted(set(TOPICS) - cluster.describe(TOPICS).keys()):
+        before, needed = cluster.topics, topics_for(self.role.config)
+        while missing := sorted(set(needed) - cluster.describe(needed).keys()):
             self.status.report(
                 KafkaTrouble(f"{', '.join(map(cluster.name, missing))}: no such topic; it will be created")
             )
             if time.monotonic() > deadline or stop.wait(RETRY_SECONDS / 4):
                 break
-        cluster.prepare(*TOPICS)
+        cluster.prepare(*needed)
         self._tell_changes(before, cluster.topics)
         # Fleets must keep their partitions for as long as a topic lives; sensors may have moved ever since the first.
         self._keys = {"candidates": cluster.identity("candidates"), "readings": "readings"}

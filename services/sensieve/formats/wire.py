@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache
@@ -86,13 +86,13 @@ def decode(values: Sequence[bytes | None], offsets: Sequence[int], config: Confi
     return Decoded(batch, problems)
 
 
-def encode(batch: Batch) -> Iterator[tuple[bytes, bytes]]:
-    """A key and a record for each reading that has a value."""
+def encode(batch: Batch, even_missing: Container[str] = ()) -> Iterator[tuple[bytes, bytes]]:
+    """A key and a record for each reading that has a value, or whose sensor is in `even_missing`."""
     keys = [sensor_id.encode() for sensor_id in batch.ids]
     stamp = lru_cache(maxsize=1)(rfc3339)
     columns = batch.sensor.tolist(), batch.time.tolist(), batch.value.tolist()
     for index, (sensor, time, value) in enumerate(zip(*columns, strict=True)):
-        if math.isfinite(value):
+        if math.isfinite(value) or batch.ids[sensor] in even_missing:
             reading = {"sensor_id": batch.ids[sensor], "timestamp": stamp(time), "value": value}
             if context := batch.context_at(index):
                 reading["context"] = context

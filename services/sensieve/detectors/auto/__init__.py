@@ -53,8 +53,12 @@ class Auto(Detector):
 @kernel
 def _score(states: Array, slots: Array, readings: Array, chosen: Array, strictness: float, memory: float) -> None:
     centres, bars, values = np.zeros(SIGNALS), np.empty(2 * SIGNALS), np.empty(SIGNALS)
+    spare = np.empty(1, states.dtype)
     for i in chosen:
         sensor, reading = states[slots[i]], readings[i]
+        if reading.probe:  # a frozen reading, on a copy
+            spare[0], reading.frozen = sensor, True
+            sensor = spare[0]
         value = reading.value
         if sensor.count < calibration.LEAST_READINGS:
             value = _tame_early(sensor, reading)

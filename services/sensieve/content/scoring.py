@@ -1,0 +1,80 @@
+"""Hands readings to their detectors, with what those need besides: local time, temperature, and probes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sensieve.candidates import WINDOWS, join
+from sensieve.compiled import Array
+from sensieve.config import Config
+from sensieve.content import summaries
+from sensieve.content.outbox import groups
+from sensieve.content.sensors import Sensors
+from sensieve.detectors.base import Detector
+from sensieve.records import LARGEST_VALUE, Batch
+from sensieve.times import LATEST, to_local
+
+DEFAULT_TEMPERATURE = "temperature"
+
+
+class Scorer:
+    def __init__(self, config: Config, detectors: Sequence[Detector], sensors: Sensors) -> None:
+        self.longest_moment = summaries.longest_moment(config.settings.context)
+        self._rules, self._detectors, self._sensors = config.rules, detectors, sensors
+        self._cleanses = np.array([detector.cleanses for detector in detectors])
+
+    def score(self, batch: Batch, taken: Array, rows: Array, readings: Array) -> None:
+        """`readings` come from these places in the batch, and belong to the sensors in these rows."""
+        rules = self._sensors.table.rows["rule"][rows]
+        self._set_clocks(rows, readings)
+        readings["temperature"] = readings["forecast"] = np.nan
+        for number, chosen in groups(rules) if batch.context else ():
+            if self._detectors[number].for_load:
+                readings["temperature"][chosen] = self._temperatures(batch, taken[chosen], number)
+        if not len(askers := np.flatnonzero(self._cleanses[rules] & readings["warm"])):
+            self._detect(rows, readings)
+            return
+        order = np.argsort(np.concatenate([np.arange(len(rows)), askers]), kind="stable")
+        merged = join([readings, self._next_probes(rows[askers], readings.take(askers))]).take(order)
+        self._detect(np.concatenate([rows, rows[askers]])[order], merged)
+        readings[:] = merged.take(np.flatnonzero(order < len(rows)))
+        readings["forecast"][askers] = merged["expected"][order >= len(rows)]
+
+    def _set_clocks(self, rows: Array, readings: Array) -> None:
+        for zone, chosen in groups(self._sensors.table.rows["zone"][rows]):
+            readings["local"][chosen] = to_local(readings["time"][chosen], self._sensors.zones.items[zone])
+        summaries.set_moments(readings, WINDOWS, self.longest_moment)
+
+    def _temperatures(self, batch: Batch, indices: Array, number: int) -> list[float]:
+        rule = self._rules[number]
+        name = DEFAULT_TEMPERATURE if rule.covariates is None else next(iter(rule.covariates), "")
+        found = ((batch.context_at(index) or {}).get(name) for index in indices.tolist())
+        return [
+            heat
+            if isinstance(heat, int | float) and abs(heat) <= LARGEST_VALUE and heat not in (rule.missing or ())
+            else np.nan
+            for heat in found
+        ]
+
+    def _next_probes(self, rows: Array, probes: Array) -> Array:
+        """Turn these copies of readings into questions about the next ones."""
+        probes["time"] = np.minimum(probes["time"] + probes["cadence"].astype(np.int64), LATEST)
+        probes["gap"] = probes["cadence"] + np.where(probes["probe"], probes["gap"], 0.0)  # since the last real one
+        probes["probe"], probes["afresh"], probes["temperature"] = True, False, np.nan
+        self._set_clocks(rows, probes)
+        return probes
+
+    def _detect(self, rows: Array, readings: Array) -> None:
+        table = self._sensors.table.rows
+        slots = table["slot"][rows]
+        for rule, chosen in groups(table["rule"][rows]):
+            states = self._sensors.states[readings["detector"][chosen[0]]]
+            if self._cleanses[rule]:
+                chosen = chosen[readings["warm"][chosen] | ~readings["probe"][chosen]]
+            # A sensor that turns out to be a meter starts afresh in mid-batch, after its earlier readings.
+            again = np.flatnonzero(readings["afresh"][chosen] & (readings["count"][chosen] > 1))
+            for number, run in enumerate(np.split(chosen, again)):
+                if number:
+                    states.rows[slots[run[:1]]] = np.zeros(1, states.rows.dtype)
+                self._detectors[rule].score(states.rows, slots, readings, run)
+            states.touch(slots[chosen])
