@@ -74,7 +74,7 @@ class Storm:
         self._recover()
 
     def outcome(self):
-        """The alert topic, as a consumer that reads uncommitted records sees it, and that of an unbroken run."""
+        """The alert topic, and that of an unbroken run."""
         assert self._publisher.is_alive(), "the readings ran out before the faults did"
         self._publisher.enough.set()
         self._publisher.join()
