@@ -29,7 +29,7 @@ def test_scores_have_a_row_per_reading_and_agree_with_the_alerts(capsys):
     for alert in alerts:
         row = rows[alert["sensor_id"], alert["raised_at"]]
         assert (float(row["score"]), float(row["cleansed"])) == (alert["score"], alert["expected"])
-    assert output.err.startswith("15,120 readings of 18 sensors")
+    assert output.err.splitlines()[-1].startswith("15,120 readings of 18 sensors")
 
 
 def test_no_context_lets_the_flags_stand(capsys):

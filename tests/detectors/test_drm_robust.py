@@ -70,3 +70,42 @@ def test_gaps_are_bridged_without_a_flag():
     load, heat = load_and_heat(HOURS)
     load[LATE : LATE + 100] = load[4000:4003] = load[5000::7] = np.nan
     assert len(flags(load, heat)) <= 1
+
+
+def test_one_old_spike_does_not_grow_without_end_on_a_sharp_daily_cycle():
+    hours = np.arange(20_000)
+    load = np.where((hours % 24 >= 8) & (hours % 24 < 18), 100, 15) * (1 + 0.03 * noise(len(hours)))
+    load[[1020, 19_000]] *= 3
+    assert 19_000 in flags(load)
+
+
+@pytest.mark.parametrize("detector", ["drm", "drm-robust"])
+@pytest.mark.parametrize(
+    ("fault", "rule"),
+    [
+        (lambda load: 1000 * load, {}),
+        (lambda load: 1e9 * noise(len(load)), {}),
+        (lambda load: 50 * load, {"max": 5000}),
+    ],
+    ids=["another unit", "garbage", "beyond the limit"],
+)
+def test_a_burst_of_wild_loads_does_not_blind_it(detector, fault, rule):
+    true, heat = load_and_heat(HOURS)
+    load, spikes = true.copy(), np.arange(LATE + 700, HOURS, 97)
+    load[LATE : LATE + 30], load[spikes] = fault(load[LATE : LATE + 30]), 1.2 * load[spikes]
+    rows = judged_load(detector, load, heat, **rule)
+    assert (rows["score"][spikes] >= 1).all()
+    assert np.abs(rows["expected"] / true - 1)[LATE + (0 if rule else 700) :].max() < 0.15
+
+
+def test_a_lasting_change_of_unit_is_followed():
+    load, heat = load_and_heat(HOURS)
+    load[LATE:] /= 1000
+    assert np.abs(judged_load("drm-robust", load, heat)["expected"] / load - 1)[LATE + 20 :].mean() < 0.01
+
+
+def test_the_forecast_follows_loads_that_the_rule_lets_pass():
+    load, heat = load_and_heat(HOURS)
+    load[LATE : LATE + 8] *= 0.85
+    rows = judged_load("drm-robust", load, heat, min_deviation=400)[LATE + 4 : LATE + 8]
+    assert np.abs(rows["deviation"] / rows["value"]).max() < 0.07

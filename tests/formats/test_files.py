@@ -1,11 +1,14 @@
 import gzip
+import lzma
+import re
 from pathlib import Path
 
 import pytest
 
 from sensieve.config import Config
 from sensieve.errors import InputError
-from sensieve.formats.files import read_files
+from sensieve.formats.files import Listener, open_files, read_files
+from sensieve.formats.options import ReadOptions
 from sensieve.formats.sensor_table import read_sensor_table
 from sensieve.times import rfc3339
 from signals import configured
@@ -50,6 +53,23 @@ def listed(batch):
         lambda text: text.replace(",", " , "),
         lambda text: text.replace("\n", ",,\n"),
         lambda text: "\n" + text.replace("\n", "\n\n"),
+        lambda text: text.encode("utf-16-le"),
+        lambda text: text.encode("utf-32"),
+        lambda text: lzma.compress(text.encode()),
+        lambda text: text.replace("\n", "\r"),
+        lambda text: text.replace(",", "|"),
+        lambda text: text.replace(",", "   "),
+        lambda text: text.replace(",", ";").replace(".", ","),
+        lambda text: "sep=;\n" + text.replace(",", ";"),
+        lambda text: re.sub(r"[^,\n]+", r'"\g<0>"', text),
+        lambda text: "Relevé du site nord\n\n".encode("cp1252") + text.encode(),
+        lambda text: "Site export,,\nExported,2026-02-01 10:00,\n,,\n" + text,
+        lambda text: "# logger 7, firmware 2\n# a;b\n" + text + "# end, of, the, file\n",
+        lambda text: "# " + text,
+        lambda text: text.replace("\n", "\nUTC,,kW\n", 1),
+        lambda text: "".join(f"{n - 1 if n else ''},{line}\n" for n, line in enumerate(text.splitlines())),
+        lambda text: text.replace("timestamp", "Date,Time").replace("T0", ",0").replace("T1", ",1").replace("Z", ""),
+        lambda text: text.replace("sensor_id", "Device").replace("value", "kWh").replace("timestamp", "when"),
         lambda text: text.replace("timestamp", "Timestamp").replace("sensor_id", "Sensor ID"),
     ],
 )
@@ -118,16 +138,15 @@ def test_a_few_bad_cells_are_skipped_aloud_with_their_line():
     [
         ("", "empty"),
         ("timestamp,a\n", "no readings"),
-        ("2026-01-05,1\n2026-01-06,2\n", "add a header"),
-        ("timestamp,a\n03/04/2026,1\n", 'line 2: "03/04/2026" in column "timestamp" is not a timestamp'),
+        ("timestamp,a\n03/04/2026,1\n", 'line 2: "03/04/2026" could be more than one date; set --date-order'),
+        ("timestamp,a\n13/04/2026,1\n04/14/2026,1\n", "has the day first, but .* line 3"),
         ("timestamp,a\n2026-02-30,1\n", "not a timestamp"),
-        ("timestamp;a\n1;1,5\n2;2,5\n3;3\n", "decimals take a point"),
+        ('timestamp,a\n1,"1,234"\n2,"5,678"\n', 'line 2: "1,234" could have a decimal comma .* set --decimal'),
         ("timestamp,a\n1,1,5\n", 'line 2: "5" is in column 3, which has no name'),
-        ("timestamp,a\n46035.5,1\n46035.6,2\n", "spreadsheet's day number"),
-        ("timestamp,a,a\n1,1,2\n", 'two columns are called "a"'),
-        ("timestamp,sensor_id,kwh\n1,a,2\n", 'needs one called "value"'),
-        ("timestamp,meter,value\n1,a,2\n", "timestamp,sensor_id,value"),
-        ("timestamp,caf\xe9\n1,1\n".encode("latin-1"), "line 1: not UTF-8"),
+        ("timestamp,a\n46035,1\n46036,2\n", "spreadsheet's day number or seconds; set --time-format"),
+        ("timestamp,a\n1,5 W\n2,6 kW\n", "no column is left to judge"),
+        ('timestamp,a\n1,"5\n2,6\n', "line 2: a quotation mark is never closed"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not text"),
         (gzip.compress(WIDE.encode(), mtime=0)[:-9], "cut short"),
     ],
 )
@@ -152,3 +171,71 @@ def test_the_sensor_table_has_names_and_quantities():
 def test_a_wrong_sensor_table_says_why(content, message):
     with pytest.raises(InputError, match=message):
         read_sensor_table(write(content))
+
+
+def test_several_values_beside_an_id_are_a_sensor_each_and_text_describes_them():
+    batch = read("time,site,pump,flow,power\n1,north,p1,1,2\n1,north,p2,3,4\n2,north,p1,5,6\n")
+    assert [batch.ids[code] for code in batch.sensor] == [
+        "p1/flow",
+        "p1/power",
+        "p2/flow",
+        "p2/power",
+        "p1/flow",
+        "p1/power",
+    ]
+    assert (batch.value.tolist(), batch.context[0]) == ([1, 2, 3, 4, 5, 6], {"site": "north"})
+
+
+def test_an_id_may_take_two_columns_as_in_influxdbs_export():
+    rows = [
+        f",_result,0,2026-01-05T09:0{n}:00Z,{n},{field},{host}" for field in "ab" for host in "xy" for n in range(3)
+    ]
+    head = "#group,false,false,false,false,true,true\n,result,table,_time,_value,_field,host\n"
+    assert read(head + "\n".join(rows)).ids == ["a/x", "a/y", "b/x", "b/y"]
+
+
+def test_a_file_with_no_header_names_its_sensors_by_its_own_name_or_its_columns():
+    assert listed(read("2026-01-05 09:00,1\n2026-01-05 10:00,2\n"))[0] == ("2026-01-05T09:00:00Z", "in", 1)
+    assert read("1767603600,1,2\n1767603660,3,4\n").ids == ["column 2", "column 3"]
+    assert read("2026-01-05 09:00,m1,1\n2026-01-05 09:00,m2,2\n").ids == ["m1", "m2"]
+    assert read("timestamp,101,102\n1767603600,1,2\n").ids == ["101", "102"]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "first"),
+    [
+        ("t,a\n03/04/2026,1\n", {"date_order": "mdy"}, ("2026-03-04T00:00:00Z", "a", 1)),
+        ("t,a\n46027,1\n", {"time_format": "excel"}, ("2026-01-05T00:00:00Z", "a", 1)),
+        ("t,a\n5000,1\n", {"time_format": "ms"}, ("1970-01-01T00:00:05Z", "a", 1)),
+        ("t,a\n2026/005 9,1\n", {"time_format": "%Y/%j %H"}, ("2026-01-05T09:00:00Z", "a", 1)),
+        ('t,a\n0,"1,234"\n', {"decimal": "."}, ("1970-01-01T00:00:00Z", "a", 1234)),
+        ("t;a\n0;1.234\n", {"decimal": ","}, ("1970-01-01T00:00:00Z", "a", 1234)),
+        ("t~a\n0~1\n", {"separator": "~"}, ("1970-01-01T00:00:00Z", "a", 1)),
+        ("t,温度\n0,1\n".encode("shift_jis"), {"encoding": "shift_jis"}, ("1970-01-01T00:00:00Z", "温度", 1)),
+        ("t,a\nt,b\n0,1\n", {"header_line": 2}, ("1970-01-01T00:00:00Z", "b", 1)),
+        (
+            "t,u,k,a,b\n0,9,7,1,2\n",
+            {"time_column": ["U"], "id_column": ["3"], "value_column": ["b"]},
+            ("1970-01-01T00:00:09Z", "7", 2),
+        ),
+    ],
+)
+def test_an_option_overrides_each_guess(content, options, first):
+    assert (
+        listed(open_files([write(content)], Config(), ReadOptions(**options), Listener(pytest.fail)).whole())[0]
+        == first
+    )
+
+
+@pytest.mark.parametrize("order", [sorted, lambda times: times[::-1]], ids=["sorted as text", "newest first"])
+def test_the_repeated_hour_is_found_in_other_orders_too(order):
+    rows = "".join(f"2015-11-01 {time},1\n" for time in order(["00:30", "01:00", "01:30", "01:00", "01:30", "02:00"]))
+    batch = read(f"timestamp,a\n{rows}", configured(timezone="America/New_York"))
+    assert [time[11:16] for time, _, _ in listed(batch)] == ["04:30", "05:00", "05:30", "06:00", "06:30", "07:00"]
+
+
+def test_evidence_beyond_the_first_chunk_counts(monkeypatch):
+    monkeypatch.setattr("sensieve.formats.tables.table.CHUNK_CELLS", 1)
+    rows = [f"{site},02/01/2026,1,\n" for site in "ab" for _ in range(150)]
+    batch = read("site,date,load,late\n" + "".join(rows) + "b,13/01/2026,1,5\n")
+    assert (listed(batch)[-1], len(batch.ids)) == (("2026-01-13T00:00:00Z", "b/late", 5), 4)

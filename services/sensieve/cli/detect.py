@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from sensieve import detectors
-from sensieve.cli.inputs import load_config, load_readings, say
+from sensieve.cli.inputs import load_config, open_readings, say, with_progress
 from sensieve.cli.output import print_incidents, print_json, summary
 from sensieve.engines.in_process import Pipeline
 from sensieve.errors import InputError
@@ -17,15 +17,17 @@ def run(args: Namespace) -> None:
     config = load_config(args)
     if args.no_context:
         config.settings.context.enabled = False
-    readings = load_readings(args, config)
+    if args.scores:
+        _check_target(args.scores, [*args.files, args.sensors, args.config])
+    readings = open_readings(args, config)
     pipeline = Pipeline(config)
     alerts: list[Alert] = []
     with ExitStack() as stack:
         scores = None
         if args.scores:
-            file = stack.enter_context(_create(args.scores, [*args.files, args.sensors, args.config]))
+            file = stack.enter_context(_create(args.scores))
             scores = ScoresWriter(file, readings.ids, cleansing=detectors.any_cleanses(config))
-        for step in pipeline.run(readings):
+        for step in pipeline.stream(with_progress(readings, "Judging")):
             if scores:
                 scores.write(*step.with_filled)
             alerts += step.alerts
@@ -38,9 +40,14 @@ def run(args: Namespace) -> None:
     say(summary(pipeline))
 
 
-def _create(path: Path, inputs: list[Path | None]) -> BinaryIO:
-    if path.exists() and any(each and path.samefile(each) for each in inputs):
+def _check_target(path: Path, inputs: list[Path | None]) -> None:
+    if path.exists() and any(each and each.exists() and path.samefile(each) for each in inputs):
         raise InputError(f"{path} is an input, and would be overwritten; choose another file for --scores")
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: there is no such folder; choose another file for --scores")
+
+
+def _create(path: Path) -> BinaryIO:
     try:
         return path.open("wb")
     except OSError as error:

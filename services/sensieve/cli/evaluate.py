@@ -6,8 +6,9 @@ import msgspec
 import numpy as np
 
 from sensieve import detectors
-from sensieve.cli.inputs import load_config, load_readings, say
+from sensieve.cli.inputs import load_config, open_readings, say
 from sensieve.cli.output import print_json, print_table
+from sensieve.cli.progress import progress_bar
 from sensieve.config import Config
 from sensieve.errors import InputError
 from sensieve.evaluation import faults
@@ -27,7 +28,7 @@ def run(args: Namespace) -> None:
     configs = {name: Config(config.settings, config.table, name) for name in args.detectors or detectors.NAMES}
     for each in configs.values():
         detectors.build(each.rules[-1])
-    readings = load_readings(args, config)
+    readings = open_readings(args, config).whole()
     if args.labels:
         events = _labelled(args, config, readings)
     else:
@@ -44,7 +45,11 @@ def run(args: Namespace) -> None:
             f"Left out {name}, which needs {_state_bytes(name, readings) / 2**30:.1f} GiB here; --detector includes it."
         )
         del configs[name]
-    results = {name: compare(Detection.of(readings, each), events) for name, each in configs.items()}
+    results: dict[str, Comparison] = {}
+    with progress_bar() as show:
+        for name, each in configs.items():
+            show(f"Evaluating {name}", len(results) / len(configs))
+            results[name] = compare(Detection.of(readings, each), events)
     if args.json or not sys.stdout.isatty():
         print_json([{"detector": name, **msgspec.structs.asdict(result)} for name, result in results.items()])
     else:
@@ -57,7 +62,7 @@ def _state_bytes(name: str, readings: Batch) -> int:
 
 
 def _labelled(args: Namespace, config: Config, readings: Batch) -> list[Event]:
-    labels = read_labels(args.labels, config)
+    labels = read_labels(args.labels, config, args.date_order)
     codes = {sensor_id: [code] for code, sensor_id in enumerate(readings.ids)}
     earliest, latest = np.min(readings.time), np.max(readings.time)
     events, unused = [], 0

@@ -3,7 +3,7 @@ import sys
 from argparse import Namespace
 
 from sensieve.alerts.reasons import number
-from sensieve.cli.inputs import load_config, load_readings
+from sensieve.cli.inputs import load_config, open_readings, with_progress
 from sensieve.cli.output import WEEKDAYS, flag_rows, print_json, print_table, short_time, sketch
 from sensieve.engines.in_process import Pipeline
 from sensieve.errors import InputError
@@ -16,8 +16,8 @@ from sensieve.times import SECOND, format_duration
 def run(args: Namespace) -> None:
     config = load_config(args)
     if args.files:
-        readings, pipeline = load_readings(args, config), Pipeline(config)
-        for _ in pipeline.run(readings):
+        readings, pipeline = open_readings(args, config), Pipeline(config)
+        for _ in pipeline.stream(with_progress(readings, "Judging")):
             pass
         if args.sensor not in pipeline.content.sensors.table.row_of:
             close = difflib.get_close_matches(args.sensor, set(readings.ids) - {args.sensor}, n=1)

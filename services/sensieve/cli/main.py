@@ -11,6 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from sensieve.errors import SensieveError
+from sensieve.formats.options import DATE_ORDERS
 from sensieve.text import printable
 
 INTERRUPTED = 130
@@ -49,7 +50,10 @@ def _parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.", allow_abbrev=False)
         sub.set_defaults(module=module or name)
         if files:
-            sub.add_argument("files", nargs="+", type=Path, metavar="FILE", help="long or wide CSV, gzipped or not")
+            sub.add_argument(
+                "files", nargs="+", type=Path, metavar="FILE", help="CSV, JSON Lines, Parquet or xlsx; - for stdin"
+            )
+            _add_file_options(sub)
         sub.add_argument("--config", type=Path, metavar="FILE", help="settings (default: sensieve.toml, if present)")
         sub.add_argument("--sensors", type=Path, metavar="FILE", help="CSV of sensor_id and attributes such as site")
         return sub
@@ -100,8 +104,25 @@ def _parser() -> argparse.ArgumentParser:
     )
     explain.add_argument("sensor", metavar="SENSOR")
     explain.add_argument("files", nargs="*", type=Path, metavar="FILE", help="judge these instead of reading Redis")
+    _add_file_options(explain)
     explain.add_argument("--json", action="store_true", help="JSON, even on a terminal")
     return parser
+
+
+def _add_file_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading files", "All but the first two are found by themselves.").add_argument
+    add("--timezone", metavar="NAME", help="of stamps with no offset, such as Europe/Paris (default: UTC)")
+    add("--missing", action="append", type=float, metavar="N", help="a value that stands for none; may be repeated")
+    add("--time-column", action="append", metavar="NAME", help="or its number; twice for a date and a time")
+    add("--id-column", action="append", metavar="NAME", help="names the sensor; may be repeated, or none")
+    add("--value-column", action="append", metavar="NAME", help="judge only this column; may be repeated")
+    add("--date-order", choices=DATE_ORDERS, help="for dates such as 03/04/2026")
+    add("--time-format", metavar="FORMAT", help="s, ms, us, ns, excel, or a pattern such as %%d.%%m.%%Y")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    add("--separator", metavar="CHARACTER", help="or tab, or space")
+    add("--encoding", metavar="NAME", help="such as windows-1250")
+    add("--header-line", type=_whole, metavar="N", help="0 if there is no header")
+    add("--sheet", metavar="NAME", help="of a workbook")
 
 
 def _whole(text: str) -> int:

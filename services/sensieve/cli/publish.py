@@ -1,7 +1,7 @@
 from argparse import Namespace
 
 from sensieve import detectors
-from sensieve.cli.inputs import load_config, load_readings, say
+from sensieve.cli.inputs import load_config, open_readings, say, with_progress
 from sensieve.engines.clients import publish
 from sensieve.engines.cluster import Cluster
 from sensieve.text import counted
@@ -9,9 +9,13 @@ from sensieve.text import counted
 
 def run(args: Namespace) -> None:
     config = load_config(args)
-    readings = load_readings(args, config)
+    readings = open_readings(args, config)
     cluster = Cluster(config.settings)
     cleanses = [detectors.build(rule).cleanses for rule in config.rules]
-    sent = publish(cluster, readings, {name for name in readings.ids if cleanses[config.rule_index(name)]})
+    sent = publish(
+        cluster,
+        with_progress(readings, "Publishing"),
+        {name for name in readings.ids if cleanses[config.rule_index(name)]},
+    )
     missing = f" Skipped: {len(readings) - sent:,} missing." if sent < len(readings) else ""
     say(f"Published {counted(sent, 'reading')} to {cluster.name('readings')}.{missing}")

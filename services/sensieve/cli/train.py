@@ -1,6 +1,6 @@
 from argparse import Namespace
 
-from sensieve.cli.inputs import load_config, load_readings, say
+from sensieve.cli.inputs import load_config, open_readings, say, with_progress
 from sensieve.cli.output import summary
 from sensieve.engines.in_process import Pipeline
 from sensieve.store.checkpoints import Checkpoints
@@ -11,10 +11,10 @@ from sensieve.text import counted
 
 def run(args: Namespace) -> None:
     config = load_config(args)
-    readings = load_readings(args, config)
+    readings = open_readings(args, config)
     connection = Connection(config.settings)
     pipeline = Pipeline(config)
-    for _ in pipeline.run(readings):
+    for _ in pipeline.stream(with_progress(readings, "Learning")):
         pass
     sensors, fleets = pipeline.content.sensors.export(), pipeline.context.fleets
     Trained(connection).save(sensors, {name: fleet.export() for name, fleet in fleets.items()})

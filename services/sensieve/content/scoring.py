@@ -22,6 +22,10 @@ class Scorer:
         self.longest_moment = summaries.longest_moment(config.settings.context)
         self._rules, self._detectors, self._sensors = config.rules, detectors, sensors
         self._cleanses = np.array([detector.cleanses for detector in detectors])
+        pairs = zip(config.rules, detectors, strict=True)
+        self._load_limits = np.array(
+            [(rule.min, rule.max) if each.for_load else (-np.inf, np.inf) for rule, each in pairs]
+        )
 
     def score(self, batch: Batch, taken: Array, rows: Array, readings: Array) -> None:
         """`readings` come from these places in the batch, and belong to the sensors in these rows."""
@@ -31,6 +35,14 @@ class Scorer:
         for number, chosen in groups(rules) if batch.context else ():
             if self._detectors[number].for_load:
                 readings["temperature"][chosen] = self._temperatures(batch, taken[chosen], number)
+        # A load beyond a hard limit is certainly wrong, so it is withheld from the model as a stuck one is.
+        lowest, highest = self._load_limits[rules].T
+        frozen = readings["frozen"].copy()
+        readings["frozen"] |= (readings["value"] < lowest) | (readings["value"] > highest)
+        self._detect_with_probes(rows, rules, readings)
+        readings["frozen"] = frozen
+
+    def _detect_with_probes(self, rows: Array, rules: Array, readings: Array) -> None:
         if not len(askers := np.flatnonzero(self._cleanses[rules] & readings["warm"])):
             self._detect(rows, readings)
             return

@@ -1,6 +1,6 @@
 """Readings into Kafka and alerts out of it, in pure Python."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import closing
 from itertools import islice
 
@@ -14,10 +14,11 @@ from sensieve.records import Batch
 RECORDS_IN_FLIGHT = 5000
 
 
-def publish(cluster: Cluster, readings: Batch, even_missing: Container[str] = ()) -> int:
+def publish(cluster: Cluster, readings: Iterable[Batch], even_missing: Container[str] = ()) -> int:
     """Send each reading as a record keyed by its sensor. Return how many Kafka confirmed."""
     cluster.prepare("readings")
-    topic, records, sent = cluster.name("readings"), wire.encode(readings, even_missing), 0
+    topic, sent = cluster.name("readings"), 0
+    records = (record for batch in readings for record in wire.encode(batch, even_missing))
     with cluster.explained(), closing(cluster.producer()) as producer:
         while chunk := list(islice(records, RECORDS_IN_FLIGHT)):
             futures = [

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -39,17 +40,23 @@ class Pipeline:
 
     def run(self, readings: Batch, batch_size: int = BATCH_READINGS) -> Iterator[Step]:
         """Judge readings that are sorted by time."""
+        return self.stream([readings], batch_size)
+
+    def stream(self, parts: Iterable[Batch], batch_size: int = BATCH_READINGS) -> Iterator[Step]:
+        """The same, for consecutive parts that share their `ids`."""
         held, held_sensor = np.zeros(0, SCORED), np.zeros(0, np.intp)
         now = wall_clock()
-        for start in range(0, len(readings), batch_size):
-            end = start + batch_size
-            scored = self.content.process(readings[start:end], now=now)
+        cuts = ((part, slice(start, start + batch_size)) for part in parts for start in range(0, len(part), batch_size))
+        for current, following in pairwise(chain(cuts, [None])):
+            assert current is not None
+            readings, cut = current
+            scored = self.content.process(readings[cut], now=now)
             outcome = self.context.process(scored.blocks)
-            horizon = int(readings.time[end]) if end < len(readings) else NEVER
+            horizon = int(following[0].time[following[1].start]) if following else NEVER
             self.context.advance(horizon, outcome)
 
             rows, places = scored.with_filled()
-            held, held_sensor = join([held, rows]), np.concatenate([held_sensor, readings.sensor[start:end][places]])
+            held, held_sensor = join([held, rows]), np.concatenate([held_sensor, readings.sensor[cut][places]])
             for verdicts in outcome.verdicts:
                 held[np.searchsorted(held["position"], verdicts["position"])] = verdicts
             final = int(np.searchsorted(held["time"], horizon - self.content.longest_moment))

@@ -54,13 +54,13 @@ def _read(path: Path) -> dict[str | None, set[int]]:
     import polars as pl
 
     from sensieve.formats import stamps
-    from sensieve.formats.csv_table import read_table
+    from sensieve.formats.tables import read_whole
 
-    table = read_table(path)
+    table = read_whole(path, ["date", "day"])
     column, kind, fleet = table.find("date", "day"), table.find("day_type", "type", "kind"), table.find("fleet", "site")
     if column is None:
-        raise InputError(f'{path}: the first line must name a "date" column, as in date,site,day_type')
-    parsed = stamps.parse(table.cells[column])
+        raise InputError(f'{path}: the header must name a "date" column, as in date,site,day_type')
+    parsed = stamps.parse_column(table, column)
     if (wrong := pl.Series(~(parsed.valid & parsed.naive))).any():
         raise InputError(f"{table.first(wrong, column)} is not a date; write 2026-12-25")
     kinds: Iterable[str | None] = table.cells[kind].str.to_lowercase() if kind else [None] * len(table.cells)

@@ -10,7 +10,9 @@ from sensieve.compiled import Array
 from sensieve.config import Config
 from sensieve.errors import InputError
 from sensieve.formats import stamps
-from sensieve.formats.csv_table import CsvTable, read_table
+from sensieve.formats.options import ReadOptions
+from sensieve.formats.tables import read_whole
+from sensieve.formats.tables.table import Chunk
 from sensieve.times import DAY, from_local
 
 STARTS = ("start", "first", "from", "started_at", "start_time", "timestamp", "time")
@@ -26,16 +28,18 @@ class Label:
     kind: str
 
 
-def read_labels(path: Path, config: Config) -> list[Label]:
-    table = read_table(path)
+def read_labels(path: Path, config: Config, date_order: str | None = None) -> list[Label]:
+    table = read_whole(path, STARTS)
     start = table.find(*STARTS)
     if start is None:
-        raise InputError(f"{path}: the first line must name the columns, as in sensor_id,start,end")
+        raise InputError(f"{path}: the header must name the columns, as in sensor_id,start,end")
     end = table.find(*ENDS) or start
     ids, kinds = (_column(table, table.find(name)) for name in ("sensor_id", "kind"))
-    first, last = _times(table, start, ids, config), _times(table, end, ids, config)
+    both = ((table, table.cells[column]) for column in (start, end))  # either may show the order of day and month
+    style = stamps.style_of(start, both, ReadOptions(date_order=date_order))
+    first, last = _times(table, start, style, ids, config), _times(table, end, style, ids, config)
     if end != start:  # an end that is a bare date takes in that day
-        last += table.cells[end].str.contains(r"^\d{4}[-/]\d\d?[-/]\d\d?$").to_numpy() * (DAY - 1)
+        last += table.cells[end].str.contains(r"^\w{1,9}[-/. ]+\w{1,9}[-/., ]+\d{1,4}$").to_numpy() * (DAY - 1)
     if (backwards := pl.Series(last < first)).any():
         raise InputError(f"{table.first(backwards, end)} is before its start; swap the two")
     labels = list(map(Label, ids, first.tolist(), last.tolist(), (kind or "" for kind in kinds)))
@@ -49,15 +53,14 @@ def read_labels(path: Path, config: Config) -> list[Label]:
     )
 
 
-def _column(table: CsvTable, name: str | None) -> list[str | None]:
+def _column(table: Chunk, name: str | None) -> list[str | None]:
     return table.cells[name].to_list() if name else [None] * len(table.cells)
 
 
-def _times(table: CsvTable, column: str, ids: list[str | None], config: Config) -> Array:
-    parsed = stamps.parse(table.cells[column])
-    if not parsed.valid.all() or stamps.are_spreadsheet_days(table.cells[column]):
-        wrong = pl.Series(~parsed.valid | parsed.valid.all())
-        raise InputError(f"{table.first(wrong, column)} is not a timestamp; write {stamps.EXAMPLES}")
+def _times(table: Chunk, column: str, style: stamps.Style, ids: list[str | None], config: Config) -> Array:
+    parsed = stamps.parse(table.cells[column], style)
+    if not parsed.valid.all():
+        raise InputError(f"{table.first(pl.Series(~parsed.valid), column)} is not a timestamp; write {stamps.EXAMPLES}")
     zones = {sensor_id: config.zone_of(config.attributes(sensor_id or "", None)) for sensor_id in set(ids)}
     for zone in set(zones.values()):
         chosen = parsed.naive & np.array([zones[sensor_id] == zone for sensor_id in ids], bool)

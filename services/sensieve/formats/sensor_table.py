@@ -4,17 +4,19 @@ from pathlib import Path
 
 from sensieve.config import NAMES_ARE_TEXT, Attributes
 from sensieve.errors import InputError
-from sensieve.formats.csv_table import key_of, read_table
+from sensieve.formats import numbers
+from sensieve.formats.tables import read_whole
+from sensieve.formats.tables.table import key_of
 from sensieve.records import LARGEST_VALUE
 from sensieve.times import find_zone
 
 
 def read_sensor_table(path: Path) -> dict[str, Attributes]:
     """A column of numbers is a quantity, and any other a category."""
-    table = read_table(path)
+    table = read_whole(path, ["sensor_id"])
     id_column = table.find("sensor_id")
     if id_column is None:
-        raise InputError(f'{path}: the first line must name a "sensor_id" column, as in sensor_id,site,use')
+        raise InputError(f'{path}: the header must name a "sensor_id" column, as in sensor_id,site,use')
     ids = table.cells[id_column]
     if ids.null_count():
         raise InputError(f"{table.first(ids.is_null(), id_column)} is not a sensor id; name a sensor in every row")
@@ -27,13 +29,14 @@ def read_sensor_table(path: Path) -> dict[str, Attributes]:
         if column == id_column:
             continue
         name = key_of(column) if key_of(column) in NAMES_ARE_TEXT else column
-        numbers, text = table.numbers(column)
-        cells = table.cells[column] if name in NAMES_ARE_TEXT or text.any() else numbers
+        cells = table.cells[column]
+        quantities = numbers.parse(cells, numbers.spelling_of(cells))
+        cells = cells if name in NAMES_ARE_TEXT or numbers.is_other_text(cells, quantities).any() else quantities
         for zone in cells.drop_nulls().unique(maintain_order=True) if name == "timezone" else ():
             try:
                 find_zone(zone)
             except ValueError as error:
-                raise InputError(f"{table.first(cells == zone, column).rpartition(': ')[0]}: {error}") from None
+                raise InputError(f"{table.place(cells == zone)}: {error}") from None
         for sensor_id, cell in zip(ids, cells, strict=True):
             if isinstance(cell, str) or (cell is not None and abs(cell) <= LARGEST_VALUE):
                 sensors[sensor_id][name] = cell

@@ -1,24 +1,38 @@
 """A file's column of timestamps as event times."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
-from zoneinfo import ZoneInfo
+from datetime import UTC, datetime
 
 import numpy as np
 import polars as pl
 
 from sensieve.compiled import Array
-from sensieve.times import DAY, EARLIEST, LATEST, MINUTE, from_local, from_unix
+from sensieve.errors import InputError
+from sensieve.formats import dates, numbers
+from sensieve.formats.options import DATE_ORDERS, ReadOptions
+from sensieve.formats.tables.table import Chunk
+from sensieve.times import DAY, EARLIEST, HOUR, LATEST, MINUTE, SECOND, from_datetime, from_unix
 
 EXAMPLES = "2026-01-05T09:00:00Z, 2026-01-05 09:00 or Unix time"
+UNITS = {"s": SECOND, "ms": 1000, "us": 1, "ns": 0.001}
+INVALID = LATEST + 1
 
-_ISO = (
-    r"(?i)^(?<year>\d{4})[-/](?<month>\d\d?)(?:[-/](?<day>\d\d?)"
-    r"(?:(?:T| +)(?<hour>\d\d?):(?<minute>\d\d)(?::(?<second>\d\d)(?:[.,](?<fraction>\d+))?)?"
-    r" ?(?<zone>Z|UTC|GMT|(?<sign>[+-])(?<hours>[01]\d|2[0-3])(?::?(?<minutes>[0-5]\d))?)?)?)?$"
-)
-_CLOCK = ("hour", "minute", "second")
 _YEARS = (1500, 2200)  # a column of whole numbers in this range holds years, not the first hour of 1970
 _SPREADSHEET_DAYS = (25_000, 60_000)  # 1968 to 2064
+_SPREADSHEET_1970 = 25_569
+_USUAL = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d{1,9})?Z?$"
+_NUMERIC = r"^['+-]?[\d.,' ]+([eE][+-]?\d+)?$"
+_COMPACT = r"^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-4])([0-5]\d){0,2})?$"
+_IN_NAME = re.compile(rf"(?i)(?<![a-z])(?:utc|gmt)(?![a-z]) ?(?:{dates.OFFSET.replace('?<', '?P<')})?")
+_DESCRIBED = {
+    "dmy": "day first",
+    "mdy": "month first",
+    "excel": "spreadsheet days",
+    "years": "years",
+    "compact": "digits of dates",
+}
 
 
 @dataclass(frozen=True)
@@ -28,46 +42,162 @@ class Stamps:
     valid: Array
 
 
-def parse(text: pl.Series) -> Stamps:
-    """ISO 8601 dates and times with or without an offset, Unix time in any unit, or bare years."""
-    whole = text.cast(pl.Int64, strict=False)
-    if whole.count() and whole.count() == text.count() and whole.is_between(*_YEARS).all():
-        text = text + "-01-01"
-    parts = text.str.extract_groups(_ISO).struct.unnest()
+@dataclass(frozen=True)
+class Style:
+    """How one column writes its times."""
 
-    def part(name: str, width: int, default: str = "0") -> pl.Expr:
-        return pl.col(name).fill_null(default).str.zfill(width)
+    order: str | None = None
+    form: str | None = None  # of numbers: a unit, "excel", "years" or "compact"; or a pattern for strptime
+    offset: int | None = None  # that the column's name gives to stamps which have none
 
-    wall = pl.concat_str(part("year", 4, "x"), part("month", 2), part("day", 2, "1"), *(part(n, 2) for n in _CLOCK))
-    fraction = pl.col("fraction").str.pad_end(6, "0").str.head(6).cast(pl.Int64, strict=False).fill_null(0)
-    minutes = part("hours", 2).cast(pl.Int64, strict=False) * 60 + part("minutes", 2).cast(pl.Int64, strict=False)
-    offset = pl.when(pl.col("sign") == "-").then(-minutes).otherwise(minutes) * MINUTE
-    parsed = parts.select(
-        time=wall.str.to_datetime("%Y%m%d%H%M%S", time_unit="us", strict=False).cast(pl.Int64) + fraction - offset,
-        naive=pl.col("year").is_not_null() & pl.col("zone").is_null(),
+    def __str__(self) -> str:
+        offset = "" if self.offset is None else f"UTC{self.offset / HOUR:+g}".removesuffix("+0")
+        return ", ".join(filter(None, [_DESCRIBED.get(self.order or ""), _DESCRIBED.get(self.form or ""), offset]))
+
+
+def parse(text: pl.Series, style: Style = Style()) -> Stamps:
+    """Each distinct cell is read once, since a long file repeats its stamps."""
+    cells = text.fill_null("").unique(maintain_order=True)
+    time, naive = _by_pattern(cells, style.form) if style.form and "%" in style.form else _parse(cells, style)
+    if style.offset is not None:
+        time, naive = time - naive * (time != INVALID) * style.offset, np.zeros_like(naive)
+    places = (
+        text.fill_null("").replace_strict(cells, np.arange(len(cells)), return_dtype=pl.Int64).to_numpy()
+        if len(text)
+        else np.zeros(0, int)
     )
-    time = parsed["time"].fill_null(LATEST + 1).to_numpy(writable=True)
-
-    numbers = text.cast(pl.Float64, strict=False).to_numpy()
-    if len(unix := np.flatnonzero(np.abs(numbers) < 9e18)):
-        exact = text.cast(pl.Int64, strict=False).gather(unix).to_list()  # a float cannot hold nanoseconds
-        time[unix] = [from_unix(n if n is not None else x) for n, x in zip(exact, numbers[unix].tolist(), strict=True)]
-    return Stamps(time, parsed["naive"].to_numpy(), (time >= EARLIEST) & (time <= LATEST))
+    return Stamps(time[places], naive[places], ((time >= EARLIEST) & (time <= LATEST))[places])
 
 
-def are_spreadsheet_days(text: pl.Series) -> bool:
-    """Read as Unix time, these would all fall within a few hours of 1 January 1970."""
-    numbers = text.cast(pl.Float64, strict=False)
-    return bool(numbers.count() and numbers.is_between(*_SPREADSHEET_DAYS).all())
+def _parse(cells: pl.Series, style: Style) -> tuple[Array, Array]:
+    cells = cells + "-01-01" if style.form == "years" else cells
+    numeric = style.form != "compact" and cells.str.contains(_NUMERIC).any()
+    counts = numbers.parse(cells, numbers.spelling_of(cells.head(1000))) if numeric else None
+    time, naive = np.full(len(cells), INVALID), np.zeros(len(cells), bool)
+    if counts is None or counts.null_count():
+        time, naive = _parse_usual(cells)
+        if len(left := np.flatnonzero(time == INVALID)):
+            parts = dates.take_apart(cells.gather(left))
+            day = pl.coalesce(pl.when("long_year").then("ymd"), style.order or "dmy")
+            time[left] = parts.select(day + pl.col("clock") - pl.col("offset").fill_null(0))[:, 0].fill_null(INVALID)
+            naive[left] = parts["offset"].is_null()
+    if counts is not None and len(counted := np.flatnonzero(np.abs(counts.to_numpy()) < 9e18)):
+        exact = cells.cast(pl.Int64, strict=False).gather(counted).to_list()  # a float cannot hold nanoseconds
+        values = (x if n is None else n for n, x in zip(exact, counts.gather(counted).to_list(), strict=True))
+        time[counted] = [min(max(_from_count(value, style.form), -INVALID), INVALID) for value in values]
+        naive[counted] = style.form == "excel"
+    return time, naive
 
 
-def localise(wall: Array, sensor: Array, zone: ZoneInfo) -> Array:
-    """Wall-clock times in file order as instants. A sensor's second pass through a repeated hour is the later."""
-    time, second_pass = from_local(wall, zone).copy(), from_local(wall, zone, fold=1)
-    latest: dict[tuple[int, int], int] = {}
-    for index in np.flatnonzero(second_pass > time).tolist():
-        night = int(sensor[index]), int(wall[index]) // DAY
-        if time[index] <= latest.get(night, EARLIEST):
-            time[index] = second_pass[index]
-        latest[night] = int(time[index])
-    return time
+def _parse_usual(cells: pl.Series) -> tuple[Array, Array]:
+    """Plain ISO 8601, which most files have and which needs no taking apart."""
+    usual = pl.select(pl.when(cells.str.contains(_USUAL)).then(cells))[:, 0].str.replace(" ", "T", literal=True)
+    local = usual.str.strip_suffix("Z").str.to_datetime("%Y-%m-%dT%H:%M:%S%.f", time_unit="us", strict=False)
+    return local.cast(pl.Int64).fill_null(INVALID).to_numpy(writable=True), ~cells.str.ends_with("Z").to_numpy()
+
+
+def _from_count(count: float, form: str | None) -> int:
+    if form == "excel":  # its few decimals cannot hold a whole second exactly
+        return round((count - _SPREADSHEET_1970) * 86_400) * SECOND
+    if form == "ns":
+        return (int(count) + 500) // 1000
+    return round(count * UNITS[form]) if form in UNITS else from_unix(count)
+
+
+def _by_pattern(cells: pl.Series, pattern: str) -> tuple[Array, Array]:
+    time, naive = np.full(len(cells), INVALID), np.ones(len(cells), bool)
+    for index, cell in enumerate(cells):
+        try:
+            moment = datetime.strptime(cell, pattern)
+        except (ValueError, re.error):
+            continue
+        time[index], naive[index] = from_datetime(moment.replace(tzinfo=moment.tzinfo or UTC)), moment.tzinfo is None
+    return time, naive
+
+
+def style_of(name: str, columns: Iterable[tuple[Chunk, pl.Series]], options: ReadOptions) -> Style:
+    """Reads on through the chunks until the order of day and month is beyond doubt."""
+    offset = None
+    if found := _IN_NAME.search(name):
+        offset = (int(found["hours"] or 0) * HOUR + int(found["minutes"] or 0) * MINUTE) * (
+            -1 if found["sign"] == "-" else 1
+        )
+    form, survey = options.time_format, _Survey()
+    if form and "%" not in form and form not in (*UNITS, "excel"):
+        raise InputError(f"--time-format must be {', '.join(UNITS)}, excel, or a pattern such as %d.%m.%Y %H:%M")
+    for number, (chunk, text) in enumerate(columns):
+        form = form or (None if number else _form_of_numbers(chunk, text))
+        if form or options.date_order or survey.settled_by(chunk, text):
+            break
+    return Style(options.date_order or (None if form else survey.order()), form, offset)
+
+
+def _form_of_numbers(chunk: Chunk, text: pl.Series) -> str | None:
+    counts = numbers.parse(text, numbers.spelling_of(text.head(1000)))
+    known, cells = counts.drop_nulls(), text.filter(counts.is_not_null())
+    if 2 * len(known) <= text.count():
+        return None
+    whole = bool((known == known.round()).all())
+    if whole and known.is_between(*_YEARS).all():
+        return "years"
+    if cells.str.contains(_COMPACT).all():
+        return "compact"
+    if known.is_between(*_SPREADSHEET_DAYS).all() and whole:
+        where = chunk.first(counts.is_not_null(), text)
+        raise InputError(f"{where} could be a spreadsheet's day number or seconds; set --time-format to excel or s")
+    return "excel" if known.is_between(*_SPREADSHEET_DAYS).all() else None
+
+
+class _Survey:
+    """Evidence on the order of a date's three numbers."""
+
+    def __init__(self) -> None:
+        self._read = dict.fromkeys(DATE_ORDERS, 0)
+        self._midnights = dict.fromkeys(DATE_ORDERS, 0)  # that lead from one row to the next within hours
+        self._only: dict[str, str] = {}  # a cell that this order alone can read
+        self._doubt: str | None = None
+        self._dotted = True
+
+    def settled_by(self, chunk: Chunk, text: pl.Series) -> bool:
+        cells = text.filter(~text.str.contains(_USUAL)).unique(maintain_order=True)
+        parts = dates.take_apart(cells).with_columns(cell=cells)
+        parts = parts.filter(pl.col("clock").is_not_null() & ~(pl.col("long_year") & pl.col("ymd").is_not_null()))
+        if not len(parts):
+            return self._doubt is None
+        days = [pl.col(order) for order in DATE_ORDERS]
+        readable = pl.sum_horizontal(day.is_not_null() for day in days)
+        for order in DATE_ORDERS:
+            self._read[order] += parts[order].count()
+            steps = (parts[order] + parts["clock"]).diff().abs()
+            self._midnights[order] += int(((parts[order].diff().abs() == DAY) & (steps <= DAY // 2)).sum())
+            if len(only := parts.filter(pl.col(order).is_not_null() & (readable == 1) & pl.col("long_year"))):
+                self._only.setdefault(order, chunk.first(text.eq_missing(only["cell"][0]), text))
+        if self._doubt is None and len(doubts := parts.filter(pl.min_horizontal(days) != pl.max_horizontal(days))):
+            self._doubt = chunk.first(text.eq_missing(doubts["cell"][0]), text)
+        self._dotted &= bool(((parts["mark"] == ".") & parts["long_year"]).all())
+        return len(self._best()) == 1
+
+    def _best(self) -> list[str]:
+        return [order for order in DATE_ORDERS if self._read[order] == max(self._read.values())]
+
+    def order(self) -> str | None:
+        if len(self._only) > 1:
+            raise InputError(
+                f"{self._only['dmy']} has the day first, but {self._only['mdy']} the month; write them alike"
+            )
+        best = self._best()
+        if not self._read[best[0]]:
+            return None
+        if len(best) == 1 or self._doubt is None:
+            return best[0]
+        if len(running := [order for order in best if self._midnights[order]]) == 1:
+            return running[0]
+        if self._dotted:  # nobody writes the month first with dots
+            return "dmy"
+        cure = f"set --date-order to {' or '.join(best)}, or write dates as 2026-04-03"
+        raise InputError(f"{self._doubt} could be more than one date; {cure}")
+
+
+def parse_column(chunk: Chunk, column: str) -> Stamps:
+    """Of a table that is read whole."""
+    return parse(chunk.cells[column], style_of(column, [(chunk, chunk.cells[column])], ReadOptions()))

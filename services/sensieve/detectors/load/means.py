@@ -33,7 +33,7 @@ def score(
         while window.oldest_is_due(sensor, reading, memory):
             _count(sensor, sensor.first, -1.0)
             window.drop_oldest(sensor)
-        _count(sensor, window.append(sensor, reading), 1.0)
+        _count(sensor, window.append(sensor, reading, reading.value), 1.0)
         if sensor.until_refresh <= 0:
             window.refresh_range(sensor)
             sensor.moments[:] = 0.0

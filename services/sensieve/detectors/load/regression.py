@@ -28,6 +28,7 @@ SHARED_RIDGE = np.array([1e-4, 0.1, 1e-3, 0.3, 1.0, 3.0, *[0.1] * 7, *[0.3, 0.3,
 OWN_RIDGE = np.array([0.03, *[0.1] * 7, 1.0, 3.0, 3.0, 0.3])
 
 LONGEST_BRIDGE = 48  # missing readings that are forecast one by one
+HEAT_EXTREMES = 8  # few, since a heat wave is what the cubic is for
 FEWEST_ERRORS = 20
 ERROR_SIGMAS = 8.0  # a larger error counts as this large in the threshold's mean and deviation
 BISQUARE = 4.685  # Tukey's, as in MATLAB's robustfit, which the paper uses
@@ -88,14 +89,14 @@ def score(
         follows = steps == 1 and sensor.last_is_real
         rise = reading.value - sensor.last if follows else math.nan if model.lagged else 0.0
         if not reading.frozen and window.takes(sensor, reading):
-            rise = math.nan if replaced else rise
+            load, rise = (forecast, math.nan) if replaced else (reading.value, rise)
             error, limit = (
                 thresholds.percentage_error(reading.value, forecast, floor) / widening,
                 ERROR_SIGMAS * deviation,
             )
             error = min(max(error, mean - limit), mean + limit) if limit else error
             weight = _bisquare(sensor, (reading.value - forecast) / widening) if model.robust else 1.0
-            _enter(sensor, reading, rise, heat, weight, error if widening < 2 else math.nan, model, terms)
+            _enter(sensor, reading, load, rise, heat, weight, error if widening < 2 else math.nan, model, terms)
         sensor.last_cadence = reading.cadence
         sensor.last_is_real = not (replaced or window.is_wild(sensor, reading.value))
         sensor.last, sensor.last_time = reading.value if sensor.last_is_real else forecast, reading.time
@@ -168,7 +169,15 @@ def _recall(sensor: Row, row: int, model: Model, terms: Row) -> float:
 
 @helper
 def _enter(
-    sensor: Row, reading: Row, rise: float, heat: float, weight: float, error: float, model: Model, terms: Row
+    sensor: Row,
+    reading: Row,
+    load: float,
+    rise: float,
+    heat: float,
+    weight: float,
+    error: float,
+    model: Model,
+    terms: Row,
 ) -> None:
     dropped = 0
     while window.oldest_is_due(sensor, reading, model.memory):
@@ -176,9 +185,9 @@ def _enter(
         if dropped <= window.REFRESH_READINGS:
             _count(sensor, sensor.first, -1.0, model, terms)
         window.drop_oldest(sensor)
-    row = window.append(sensor, reading)
+    row = window.append(sensor, reading, load)
     sensor.rise[row], sensor.heat[row], sensor.weight[row] = rise, heat, weight
-    sensor.error[row] = error if abs(error) < 1e6 and not window.is_wild(sensor, reading.value) else math.nan
+    sensor.error[row] = error if abs(error) < 1e6 else math.nan
     if sensor.until_refresh > 0 and dropped <= window.REFRESH_READINGS:
         _count(sensor, row, 1.0, model, terms)
     else:
@@ -205,7 +214,7 @@ def _count_error(sensor: Row, row: int, sign: float) -> None:
 @helper
 def _refresh(sensor: Row, now: int, model: Model, terms: Row) -> None:
     window.refresh_range(sensor)
-    low, high = window.tame_range(sensor, sensor.heat)
+    low, high = window.tame_range(sensor, sensor.heat, HEAT_EXTREMES)
     sensor.heat_centre, sensor.heat_reach, sensor.trend_origin = (low + high) / 2, (high - low) / 2, now
     for round_ in range(1 + REWEIGHTINGS * model.robust):
         if round_:

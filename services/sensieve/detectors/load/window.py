@@ -16,7 +16,8 @@ from sensieve.times import DAY
 FEWEST_KEPT = 200  # readings, however old; a slow sensor needs them
 LEAST_SPAN = 56 * DAY  # a sensor that would fill the ring sooner enters only some of its readings
 REFRESH_READINGS = 168
-EXTREMES = 8  # so many readings on each side may be wild without widening the range
+EXTREMES = 128  # so many readings on each side, and one in 32 at most, may be wild without widening the range
+WILD_RUN = 8  # after which the range is looked at again
 WILD_RANGES = 10.0
 
 
@@ -62,26 +63,26 @@ def drop_oldest(sensor: Row) -> None:
 
 
 @helper
-def append(sensor: Row, reading: Row) -> int:
+def append(sensor: Row, reading: Row, load: float) -> int:
     row = place(sensor, sensor.size)
-    sensor.local[row], sensor.load[row], sensor.entered = reading.local, reading.value, reading.time
+    sensor.local[row], sensor.load[row], sensor.entered = reading.local, load, reading.time
     sensor.size += 1
-    sensor.wild_run = sensor.wild_run + 1 if is_wild(sensor, reading.value) else 0
-    sensor.until_refresh = 0 if sensor.wild_run == EXTREMES else sensor.until_refresh - 1
+    sensor.wild_run = sensor.wild_run + 1 if is_wild(sensor, load) else 0
+    sensor.until_refresh = 0 if sensor.wild_run == WILD_RUN else sensor.until_refresh - 1
     return row
 
 
 @helper
 def refresh_range(sensor: Row) -> None:
-    low, high = tame_range(sensor, sensor.load)
+    low, high = tame_range(sensor, sensor.load, EXTREMES)
     sensor.centre, sensor.reach = (low + high) / 2, (high - low) / 2
     sensor.until_refresh = min(sensor.size // 4, REFRESH_READINGS)
 
 
 @helper
-def tame_range(sensor: Row, column: Array) -> tuple[float, float]:
+def tame_range(sensor: Row, column: Array, extremes: int) -> tuple[float, float]:
     """Of a column of the ring, without its extremes. NaN if it has no numbers."""
-    highest, lowest, count = np.full(EXTREMES, -math.inf), np.full(EXTREMES, -math.inf), 0
+    highest, lowest, count = np.full(extremes, -math.inf), np.full(extremes, -math.inf), 0
     for index in range(sensor.size):
         value = column[place(sensor, index)]
         if value > highest[-1]:
@@ -89,7 +90,7 @@ def tame_range(sensor: Row, column: Array) -> tuple[float, float]:
         if -value > lowest[-1]:
             rank_in(lowest, -value)
         count += not math.isnan(value)
-    rank = min((count > 2) + count // 32, EXTREMES - 1)
+    rank = min((count > 2) + count // 32, extremes - 1)
     return (-lowest[rank], highest[rank]) if count else (math.nan, math.nan)
 
 

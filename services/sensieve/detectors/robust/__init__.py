@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from sensieve.candidates import SHIFTED
+from sensieve.candidates import SHIFTED, apply_rule
 from sensieve.compiled import Array, Row, helper, kernel
 from sensieve.config import Rule
 from sensieve.detectors import weather
@@ -23,7 +23,9 @@ LONGEST_BRIDGE = 48  # missing readings that are forecast one by one
 TRUSTING = 15 * DAY  # at the start of the warm-up, all but wild loads are taken as they are
 WILD_SIGMAS = 300.0
 SHIFT_TIME = 6 * HOUR  # a run of wrong loads this long is a new level, within these numbers of readings
-MOST_RESCALED = 50.0
+MOST_RESCALED = 1e7  # as when a meter's unit changes
+GARBLED_SIGMAS, CALM_AGAIN = 30.0, 0.05  # what was learned of loads so rough is dropped, once they have calmed down
+LONG_GAP, SHAKY_TIME, SHAKY_VARIANCE = 12, 27 * HOUR, 9.0  # after so many steps, yesterday's loads are only forecasts
 SHORTEST_SHIFT, LONGEST_SHIFT = 12, 48
 
 STATE = np.dtype(
@@ -36,6 +38,8 @@ STATE = np.dtype(
         ("count", "i8"),
         ("began", "i8"),
         ("last_time", "i8"),
+        ("shaky_until", "i8"),
+        ("garbled", "?"),
         ("last_cadence", "f8"),
         # Of the open readings, the newest first: the load as sent or NaN, its hour, and its place in the history.
         ("sent", "f8", (OPEN,)),
@@ -84,17 +88,26 @@ def _score(
     for i in chosen:
         sensor, reading = states[slots[i]], readings[i]
         if sensor.count < FIRST_READINGS:
-            if not reading.probe:
+            if reading.warm:  # it is starting again
+                reading.expected = reading.usual = reading.lower = reading.upper = sensor.means[0, 0]
+                reading.scale, reading.score = math.sqrt(model.noise(sensor, 0)), 0.0
+            if not reading.probe and not reading.frozen:
                 _start(sensor, reading)
             continue
         steps, work.step = steps_since(sensor.last_time, sensor.last_cadence, reading.time, LONGEST_BRIDGE + 1)
         if reading.probe:
             reading.expected = _look_ahead(sensor, reading, steps, work)
             continue
+        if steps > LONG_GAP:
+            sensor.shaky_until = reading.time + SHAKY_TIME
         for back in range(steps - 1, -1, -1):
             _step(sensor, reading, back, strictness, memory, work)
         weather.note(sensor, reading)
+        model.follow_heat(sensor)
         sensor.count, sensor.last_time, sensor.last_cadence = sensor.count + 1, reading.time, reading.cadence
+        if sensor.garbled and sensor.unrest < CALM_AGAIN:
+            sensor.count, sensor.garbled, sensor.entries = 0, False, 0
+            corruption.forget(sensor)
 
 
 @helper
@@ -107,7 +120,7 @@ def _start(sensor: Row, reading: Row) -> None:
     weather.note(sensor, reading)
     if sensor.count == FIRST_READINGS:
         median = sensor.first[FIRST_READINGS // 2]
-        sensor.began = sensor.last_time = reading.time
+        sensor.began = sensor.last_time = sensor.shaky_until = reading.time
         sensor.sent[:] = math.nan
         sensor.places[:] = -1
         sensor.settled[:] = median
@@ -147,16 +160,16 @@ def _step(sensor: Row, reading: Row, back: int, strictness: float, memory: float
     time, local = _prepare(sensor, reading, back, sensor.guides, sensor.means[0, 0], work)
     hour, age = local // HOUR % 24, time - sensor.began
     variance = model.noise(sensor, hour) + history.habit(sensor, sensor.guides, age) ** 2
+    variance *= SHAKY_VARIANCE if time < sensor.shaky_until else 1.0
     accounts.predict(sensor, work, variance)
     forecast, spread = sensor.means[0, 0], math.sqrt(sensor.covariances[0, 0, 0])
     value = math.nan if back or reading.frozen else reading.value
-    if reading.warm and not back:
-        _judge(sensor, reading, forecast, spread, strictness, work)
+    excused = reading.warm and not back and _judge(sensor, reading, forecast, spread, strictness, work)
     if math.isnan(value):
         accounts.skip(sensor)
     else:
         trusted = not reading.warm and age < TRUSTING and abs(value - forecast) < WILD_SIGMAS * spread
-        accounts.observe(sensor, value, variance, trusted, work)
+        accounts.observe(sensor, value, variance, trusted or excused, work)
 
     _push(sensor.sent, value)
     _push(sensor.hours, hour)
@@ -173,7 +186,8 @@ def _step(sensor: Row, reading: Row, back: int, strictness: float, memory: float
 
 
 @helper
-def _judge(sensor: Row, reading: Row, forecast: float, spread: float, strictness: float, work: Row) -> None:
+def _judge(sensor: Row, reading: Row, forecast: float, spread: float, strictness: float, work: Row) -> bool:
+    """True if the load is likely wrong, but the sensor's rule lets it pass: the forecasts must then follow it."""
     below, above = accounts.reach(sensor, -spread, work), accounts.reach(sensor, spread, work)
     reading.expected = reading.usual = forecast
     reading.scale, reading.deviation = spread, reading.value - forecast
@@ -183,6 +197,8 @@ def _judge(sensor: Row, reading: Row, forecast: float, spread: float, strictness
         score = 1 + min(max(odds / 20, -0.75), 1.0) if odds else 0.99
     reading.score = min(score / strictness, LARGEST_SCORE)
     reading.lower, reading.upper = forecast - below * strictness, forecast + above * strictness
+    apply_rule(reading)
+    return bool(reading.score < 1 <= score)
 
 
 @helper
@@ -222,6 +238,7 @@ def _accept_level(sensor: Row, value: float) -> None:
     factor = value / old if old and 1 / MOST_RESCALED < value / old < MOST_RESCALED else 1.0
     factor = factor if _misfit(sensor, factor)[0] <= _misfit(sensor, 1.0)[0] else 1.0
     shift, roughness = value - factor * old, _misfit(sensor, factor)[1]
+    sensor.garbled = sensor.garbled or roughness > GARBLED_SIGMAS * factor * math.sqrt(sensor.variance[model.ALL])
     history.move(sensor, factor, shift)
     model.move(sensor, factor, shift, roughness)
     for lag in range(LAGS):

@@ -40,7 +40,8 @@ WORK = [*FIELDS[1:], ("split", "f8", (ACCOUNTS, WAYS)), ("gain", "f8", (SIZE,))]
 
 @helper
 def start(sensor: Row, load: float, variance: float) -> None:
-    sensor.accounts = 1
+    keep_likeliest(sensor)
+    sensor.likelihoods[0] = 0.0
     for lag in range(OPEN):
         sensor.means[0, lag], sensor.covariances[0, lag, lag] = load, variance
 
@@ -72,11 +73,13 @@ def predict(sensor: Row, work: Row, variance: float) -> None:
                 covariances[row, column] = covariances[earlier, column - (column < OFFSET)]
         for row in range(1, SIZE):
             covariances[0, row] = covariances[row, 0] = gain[row - (row < OFFSET)] * math.sqrt(kept)
-        means[0], covariances[0, 0] = forecast, kept * own + variance
+        means[0], covariances[0, 0] = forecast, kept * max(own, 0.0) + variance
         # An offset may be a share of the load, or not.
         change = means[OFFSET] * (corruption.unit(sensor, forecast) / corruption.unit(sensor, means[1]) - 1)
         means[OFFSET] += PROPORTIONAL * change
         covariances[OFFSET, OFFSET] += (change / 2) ** 2
+        if not sensor.ways[account]:  # nothing is wrong, so there is no offset to carry on
+            means[OFFSET] = covariances[OFFSET, :] = covariances[:, OFFSET] = 0.0
 
 
 @helper
@@ -227,3 +230,6 @@ def _update(
             )
     if way == CLEAN:
         means[0] = value
+    for row in range(SIZE):  # rounding may leave less than nothing
+        if not covariances[row, row] > 0:
+            covariances[row, :] = covariances[:, row] = 0.0

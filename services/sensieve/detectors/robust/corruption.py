@@ -118,3 +118,9 @@ def learn(sensor: Row, way: int, size: float, noise: float) -> None:
                 sensor.usual_share[side] = count / (known + FEWEST_ALIKE)
                 sharpness += sensor.usual_share[side] * max(1 - 2 * scatter / abs(usual), 0.0)
     sensor.vagueness += (1 - sharpness - sensor.vagueness) / VAGUE_LOADS
+
+
+@helper
+def forget(sensor: Row) -> None:
+    sensor.wrong_share = sensor.spell_share = sensor.vagueness = sensor.usual_share[:] = sensor.usual_size[:] = 0.0
+    sensor.sizes_seen = 0

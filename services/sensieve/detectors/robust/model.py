@@ -27,6 +27,7 @@ BORROWED_NOISE = 4
 BULK_SIGMAS, BULK_READINGS = 6.0, 4000
 BULK_PRIOR = 100  # readings' worth of heavy tails to begin with
 UNREST_READINGS = 12  # errors come in spells, as on a holiday
+SETTLING_HEAT = 72  # readings
 LEVEL_TIME, LEVEL_READINGS = 2 * DAY, 12
 
 FIELDS = [
@@ -37,6 +38,8 @@ FIELDS = [
     ("errors", "f8", (ALL + 1,)),
     ("unrest", "f8"),
     ("bulk", "f8", (2,)),  # the mean size and the mean square of errors, in standard deviations
+    ("heat_origin", "f8"),
+    ("heat_unit", "f8"),
     ("level", "f8"),
     ("size", "f8"),  # the mean absolute load
     ("swing", "f8"),  # the farthest that loads have lately been from the level
@@ -57,6 +60,7 @@ WORK = [
 def start(sensor: Row, load: float, variance: float) -> None:
     sensor.level, sensor.size, sensor.unrest = load, abs(load), 1.0
     sensor.bulk[0], sensor.bulk[1] = 0.76, 1.0
+    sensor.products[:] = sensor.weights[:] = sensor.errors[:] = sensor.swing = 0.0
     sensor.variance[ALL], sensor.errors[ALL] = variance, 1.0
     for lag in range(OPEN + LAGS):
         sensor.guides[lag, :LOAD_GUIDES] = load
@@ -124,10 +128,16 @@ def _describe(sensor: Row, guides: Array, at: int, lags: Array, terms: Array) ->
 
 @helper
 def _warmth(sensor: Row, heat: float) -> float:
-    """In standard deviations, or NaN."""
-    if math.isnan(heat) or not sensor.heat_variance > 0:
-        return math.nan
-    return float(min(max((heat - sensor.heat_mean) / math.sqrt(sensor.heat_variance), -4.0), 4.0))
+    """In about standard deviations, or NaN."""
+    return float((heat - sensor.heat_origin) / sensor.heat_unit) if sensor.heat_unit else math.nan
+
+
+@helper
+def follow_heat(sensor: Row) -> None:
+    """The temperature's origin and unit soon stay put: a square about a moving origin would be a new term each day."""
+    spread = math.sqrt(sensor.heat_variance)
+    if sensor.heat_count <= SETTLING_HEAT or not sensor.heat_unit / 30 < spread < 30 * sensor.heat_unit:
+        sensor.heat_origin, sensor.heat_unit = sensor.heat_mean, spread
 
 
 @helper
@@ -205,3 +215,7 @@ def move(sensor: Row, factor: float, shift: float, roughness: float) -> None:
             sensor.guides[lag, guide] = factor * sensor.guides[lag, guide] + shift
     for group in range(ALL + 1):
         sensor.variance[group] = max(factor * factor * sensor.variance[group], roughness * roughness)
+        for row in range(TERMS + 1):
+            for column in range(TERMS):
+                powers = int(row < LOAD_TERMS or row == TERMS) + int(column < LOAD_TERMS)
+                sensor.products[group, row, column] *= factor**powers

@@ -1,0 +1,83 @@
+"""A column of text as numbers, with either decimal mark, grouped digits, and a unit after each."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import polars as pl
+
+NO_VALUE = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "\\n", "<na>", "nat"]
+
+_SIGN, _EXPONENT = "^[-+]?", r"(?:[eE][-+]?\d+)?$"
+_GROUPED = {mark: rf"[1-9]\d{{0,2}}(?:[{mark}]\d{{2,3}})*[{mark}]\d{{3}}" for mark in ".,"}
+# With these, one mark could be either: 1,234 or 1.234.
+_EITHER = {mark: rf"{_SIGN}[1-9]\d{{0,2}}[{mark}]\d{{3}}$" for mark in ".,"}
+_WRITTEN = {
+    mark: rf"{_SIGN}(?:(?:\d*|{_GROUPED[other]})[{mark}]\d+|{_GROUPED[other]}|\d+[{mark}]?){_EXPONENT}"
+    for mark, other in (".,", ",.")
+}
+_WITH_UNIT = r"^([-+]?[\d.,]*\d) ?([^\d\s.,:+/-][^\s]{0,9})$"
+
+
+@dataclass(frozen=True)
+class Spelling:
+    decimal: str | None = None  # None while nothing has shown it
+    unit: str | None = None
+
+
+def tidy(text: pl.Series) -> pl.Series:
+    """Without the marks that keep a cell text in a spreadsheet, typographic signs, and spaces between thousands."""
+    text = text.str.replace(r"^'", "").str.replace(r"^[−–]", "-")  # noqa: RUF001
+    grouped = text.str.contains(r"^[-+]?\d{1,3}(?:[ '’\u{a0}\u{202f}]\d{3})+(?:\D|$)")  # noqa: RUF001
+    return text.str.replace_all(r"[ '’\u{a0}\u{202f}](\d{3})", "$1").zip_with(grouped.fill_null(False), text)  # noqa: RUF001
+
+
+def spelling_of(sample: pl.Series) -> Spelling:
+    text = tidy(sample.drop_nulls())
+    units = text.filter(text.cast(pl.Float64, strict=False).is_null()).str.extract(_WITH_UNIT, 2).drop_nulls()
+    unit = units[0] if 2 * len(units) > len(text) and units.n_unique() == 1 else None
+    text = _without(text, unit)
+    shown = [
+        mark
+        for mark, other in (".,", ",.")
+        if (text.str.contains(_WRITTEN[mark]) & ~text.str.contains(_WRITTEN[other])).any()
+    ]
+    return Spelling(shown[0] if shown else None, unit)
+
+
+def common_decimal(spellings: Iterable[Spelling]) -> str | None:
+    marks = {spelling.decimal for spelling in spellings} - {None}
+    return marks.pop() if len(marks) == 1 else "." if marks else None
+
+
+def parse(text: pl.Series, spelling: Spelling = Spelling()) -> pl.Series:
+    """Null where a cell is no number. 1,234 is none while the decimal mark is not known."""
+    plain = text.cast(pl.Float64, strict=False)
+    if spelling.decimal != "," and plain.null_count() == text.null_count():
+        return plain
+    text = _without(tidy(text), spelling.unit)
+    as_point = text.str.replace_all(",", "", literal=True).cast(pl.Float64, strict=False)
+    as_comma = (
+        text.str.replace_all(".", "", literal=True).str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+    )
+    point, comma = (text.str.contains(_WRITTEN[mark]) for mark in ".,")
+    by_comma = comma & (~point | (spelling.decimal == ","))
+    by_point = point & ~(text.str.contains(_EITHER[","]) & (spelling.decimal is None))
+    choice = pl.when(by_comma).then(as_comma).when(by_point).then(as_point).otherwise(plain)
+    return pl.select(choice).to_series()
+
+
+def could_be_either(text: pl.Series, spelling: Spelling) -> pl.Series:
+    return _without(tidy(text), spelling.unit).str.contains(_EITHER[","]).fill_null(False)
+
+
+def is_other_text(text: pl.Series, numbers: pl.Series) -> pl.Series:
+    """Which cells hold neither a number nor a word for none."""
+    return numbers.is_null() & ~text.fill_null("").str.to_lowercase().is_in(NO_VALUE)
+
+
+def begins_like_one(text: pl.Series) -> pl.Series:
+    return text.str.contains(r"^['(]?[-+−.,]*\d").fill_null(False)
+
+
+def _without(text: pl.Series, unit: str | None) -> pl.Series:
+    return text.str.strip_suffix(unit).str.strip_chars_end() if unit else text

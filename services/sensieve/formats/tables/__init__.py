@@ -1,0 +1,27 @@
+"""Any file of rows and columns as a table of text cells, which is read a chunk at a time."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from sensieve.formats.options import ReadOptions
+from sensieve.formats.tables import delimited, typed
+from sensieve.formats.tables.source import Source
+from sensieve.formats.tables.table import Chunk, Table
+
+_SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+def open_table(path: Path, options: ReadOptions, names: Sequence[str] = ()) -> Table:
+    """The format is told by the content. A row that holds one of `names` is the header, if there is one."""
+    source = Source(path)
+    if source.head.startswith(b"PAR1"):
+        return typed.parquet(source)
+    if source.head.startswith(_SPREADSHEETS):
+        return typed.spreadsheet(source, options, names)
+    source.find_encoding(options.encoding)
+    return typed.json_lines(source) if typed.is_json(source) else delimited.read(source, options, names)
+
+
+def read_whole(path: Path, names: Sequence[str]) -> Chunk:
+    """For the small tables that describe sensors, labels and days."""
+    return open_table(path, ReadOptions(), names).whole()
