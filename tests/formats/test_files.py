@@ -144,7 +144,7 @@ def test_a_few_bad_cells_are_skipped_aloud_with_their_line():
         ('timestamp,a\n1,"1,234"\n2,"5,678"\n', 'line 2: "1,234" could have a decimal comma .* set --decimal'),
         ("timestamp,a\n1,1,5\n", 'line 2: "5" is in column 3, which has no name'),
         ("timestamp,a\n46035,1\n46036,2\n", "spreadsheet's day number or seconds; set --time-format"),
-        ("timestamp,a\n1,5 W\n2,6 kW\n", "no column is left to judge"),
+        ("timestamp,a\n1,on\n2,off\n", "no column is left to judge"),
         ('timestamp,a\n1,"5\n2,6\n', "line 2: a quotation mark is never closed"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not text"),
         (gzip.compress(WIDE.encode(), mtime=0)[:-9], "cut short"),
@@ -237,5 +237,66 @@ def test_the_repeated_hour_is_found_in_other_orders_too(order):
 def test_evidence_beyond_the_first_chunk_counts(monkeypatch):
     monkeypatch.setattr("sensieve.formats.tables.table.CHUNK_CELLS", 1)
     rows = [f"{site},02/01/2026,1,\n" for site in "ab" for _ in range(150)]
-    batch = read("site,date,load,late\n" + "".join(rows) + "b,13/01/2026,1,5\n")
+    batch = read("site,date,load,late\n" + "".join(rows) + "b,13/01/2026,1,5\n", warn=lambda _: None)
     assert (listed(batch)[-1], len(batch.ids)) == (("2026-01-13T00:00:00Z", "b/late", 5), 4)
+
+
+@pytest.mark.parametrize(
+    ("content", "last"),
+    [
+        ("Date\tTime\tT\n1/13/26\t12:30 a\t1\n1/13/26\t1:30 p\t2\n", ("2026-01-13T13:30:00Z", "T", 2)),
+        ("Date,Time,Half,T\n2026-01-13,12:30,AM,1\n2026-01-13,1:30,PM,2\n", ("2026-01-13T13:30:00Z", "T", 2)),
+        ("Date,Time,T\n2026-01-13,0030,1\n2026-01-13,1330,2\n", ("2026-01-13T13:30:00Z", "T", 2)),
+        ("#YY MM DD hh mm T\n#yr mo dy hr mn degC\n2026 01 13 13 30 2\n", ("2026-01-13T13:30:00Z", "T", 2)),
+        ("Year,Month,Day,Hour,T\n2026,1,13,13,2\n", ("2026-01-13T13:00:00Z", "T", 2)),
+        ("site_no\tdatetime\ttz_cd\tT\n0123\t2026-01-13 08:30\tEST\t2\n", ("2026-01-13T13:30:00Z", "T", 2)),
+        ("MTU,T\n13.01.2026 13:30 - 13.01.2026 14:00,2\n", ("2026-01-13T13:30:00Z", "T", 2)),
+        ("Date,00:30,13:30\n2026-01-12,0,0\n2026-01-13,1,2\n", ("2026-01-13T13:30:00Z", "in", 2)),
+        ("time,T\n46035.5,1\n46035.5625,2\n", ("2026-01-13T13:30:00Z", "T", 2)),
+        ("time,P\n1,900 W\n2,950 W\n3,1.5 kW\n", ("1970-01-01T00:00:03Z", "P", 1500)),
+        ("time,P\n1,(1.5)\n2,2.5-\n", ("1970-01-01T00:00:02Z", "P", -2.5)),
+        ("time,device,parameter,value\n1,d,a,1\n2,d,b,2\n3,d,a,3\n", ("1970-01-01T00:00:03Z", "d/a", 3)),
+        ("time,x,NO\n1,1,7\n2,1,30\n3,1,2\n", ("1970-01-01T00:00:03Z", "NO", 2)),
+        ("time,id,T\n1,7,1\n2,9,2\n3,7,3\n", ("1970-01-01T00:00:03Z", "7", 3)),
+    ],
+)
+def test_habits_of_real_exports(content, last):
+    assert listed(read(content))[-1] == last
+
+
+@pytest.mark.parametrize(
+    ("content", "warning"),
+    [
+        ("Time (EST),T\n2026-01-13 08:30,2\n", "the header names EST, but the times were read as UTC"),
+        ("time,a\n" + "".join(f"{n // 2},1\n" for n in range(40)), "50% of the first rows repeat their sensor's time"),
+        ("time,pump,a\n" + "".join(f"{n},p{n % 2},1\n" for n in range(40)), 'add --id-column "pump"'),
+        ("time;a;b\n1;1,5;2.5\n", "others with a comma"),
+    ],
+)
+def test_a_doubtful_reading_is_said(content, warning):
+    warnings = []
+    read(content, warn=warnings.append)
+    assert warning in warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("Zeit;kWh\n13.01.2026;941\n14.01.2026;1.011\n", 'line 3: "1.011" could have a decimal point or a thousands'),
+        ("A Time,A,B Time,B\n2026-01-13 08:00,1,2026-01-14 09:00,2\n", 'after "B Time" have other times'),
+    ],
+)
+def test_what_would_be_misread_is_refused(content, message):
+    with pytest.raises(InputError, match=message):
+        read(content)
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("Температура насоса", "cp1251"), ("ポンプの温度センサー", "cp932"), ("Température", "utf-8")],
+)
+def test_other_scripts_and_stray_bytes_are_read_with_a_warning(name, encoding):
+    warnings, stray = [], b"# \xff\n" * (encoding == "utf-8")
+    rows = "".join(f"{n},{name},1\n" for n in range(30))
+    batch = read(stray + f"time,sensor_id,value\n{rows}".encode(encoding), warn=warnings.append)
+    assert (batch.ids, len(warnings)) == ([name], 1)

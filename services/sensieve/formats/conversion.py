@@ -11,6 +11,7 @@ from sensieve.config import NAMES_ARE_TEXT, Config
 from sensieve.errors import InputError
 from sensieve.formats import numbers, stamps
 from sensieve.formats.clock_changes import Localiser, direction_of
+from sensieve.formats.doubts import doubts
 from sensieve.formats.layout import Layout
 from sensieve.formats.spool import SCHEMA, Spool, decode_context
 from sensieve.formats.tables.table import Chunk, Table, key_of
@@ -52,6 +53,7 @@ class Conversion:
         self._good = dict.fromkeys([*self._values, ""], 0)  # numbers in each column, and rows
         self._sensors: set[int] = set()
         self._span: list[int] = []
+        self._sample = sample
 
     def add(self, chunk: Chunk) -> None:
         layout = self._layout
@@ -81,6 +83,7 @@ class Conversion:
         except Unreadable as error:
             raise InputError(f"{chunk.label}: {error}") from None
         time, naive = np.repeat(parsed.time[rows], len(values)), np.repeat(parsed.naive[rows], len(values))
+        time += np.tile(layout.clocks or [0] * len(values), len(rows))
         self._localise(time, naive, sensor, context)
         self._span = [min([int(time.min()), *self._span]), max([int(time.max()), *self._span])]
         value = np.column_stack([column.to_numpy()[rows] for column in values.values()]).ravel()
@@ -105,6 +108,10 @@ class Conversion:
             raise InputError(
                 f"{next(iter(self._skipped.values())).first} is not a reading, and no row is; {_CURES['a timestamp']}"
             )
+        in_utc = {zone.key for zone in self._zones.values()} == {"UTC"}
+        warnings += [
+            f"{self._table.label}: {doubt}" for doubt in doubts(self._sample, self._layout, taken_for_utc=in_utc)
+        ]
         return warnings + [
             f'{self._table.label}: skipped the column "{name}", which holds text'
             for name in self._layout.texts
@@ -116,8 +123,11 @@ class Conversion:
         zones = {zone.key for zone in self._zones.values()}
         style = ", ".join(filter(None, [str(layout.style), ", ".join(sorted(zones)[:NAMES_SHOWN])]))
         decimals = ["decimal commas"] * any(layout.spellings[name].decimal == "," for name in self._values)
-        parts = [", ".join(table.how + decimals), f"time {_listed(layout.time)}{f' ({style})' if style else ''}"]
-        used = {*layout.time, *layout.ids, *layout.values, *layout.context, *layout.texts}
+        parts = [
+            ", ".join(table.how + decimals),
+            f"time {_listed(layout.time + layout.qualifiers)}{f' ({style})' if style else ''}",
+        ]
+        used = {*layout.time, *layout.qualifiers, *layout.ids, *layout.values, *layout.context, *layout.texts}
         context = [name for name in layout.context if name not in layout.ids] + self._covariates
         unused = [name for name in table.names if name not in used]
         for role, names in ("sensor", layout.ids), ("values", self._values), ("context", context), ("unused", unused):
@@ -156,10 +166,11 @@ class Conversion:
         return np.asarray(codes[names.replace_strict(distinct, np.arange(len(distinct))).to_numpy()].ravel())
 
     def _code(self, name: str, column: str) -> int:
+        lone = len(self._values) == 1 or self._layout.clocks
         if self._layout.ids:
-            sensor_id = name if len(self._values) == 1 else f"{name}/{column}"
+            sensor_id = name if lone else f"{name}/{column}"
         else:
-            sensor_id = column if self._table.has_header or len(self._values) > 1 else self._table.stem
+            sensor_id = self._table.stem if self._layout.clocks or (lone and not self._table.has_header) else column
         check_id(sensor_id)
         return self._spool.code(sensor_id)
 

@@ -11,9 +11,9 @@ _MONTHS = [
 ]  # fmt: skip
 _MONTH_OF = {name: number for number, names in enumerate(_MONTHS, 1) for name in names.split()}
 # Abbreviations that mean one thing only; CST and IST do not.
-_ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "eet": 2}
-_ZONES |= {"eest": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6}
-_ZONES |= {"pst": -8, "pdt": -7}
+ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "eet": 2}
+ZONES |= {"eest": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6}
+ZONES |= {"pst": -8, "pdt": -7}
 
 OFFSET = r"(?<sign>[+-])(?<hours>[01]?\d|2[0-3])(?::?(?<minutes>[0-5]\d))?"
 _REWRITES = [
@@ -21,10 +21,12 @@ _REWRITES = [
     (r"^'|\[[\w/+-]+\]$| \([a-z ]+\)$", ""),
     (r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", ""),
     (r"(\d)(?:st|nd|rd|th)\b", "$1"),
+    (r"^(.*\d:\d\d) - .*\d:\d\d.*$", "$1"),  # an interval counts by its start
     (r" (?:de|at|um|à|-|@) ", " "),
     (r"^(\d{4})年 ?(\d+)月 ?(\d+)日 ?", "$1-$2-$3 "),
     (r"^(\d{4})(\d\d)(\d\d)[t _-]?(\d\d):?(\d\d)(?::?(\d\d))?", "$1-$2-$3 $4:$5:$6"),
     (r"^(\d{4})(\d\d)(\d\d)[t _-]?(\d\d)$", "$1-$2-$3 $4:00"),
+    (r"^(\S+[-/.]\S+) (\d\d)(\d\d)$", "$1 $2:$3"),
     (r"^(\d{4})(\d\d)(\d\d)$", "$1-$2-$3"),
     (r"^(\d{4})[-/m](\d\d?)$", "$1-$2-1"),
     (r"^(\p{L}{3,})\.?[ -](\d{4})$", "1 $1 $2"),
@@ -37,7 +39,7 @@ _PARTS = (
     r"^(?<first>\d{4}|\d\d?)(?<mark>[-/. ]) ?(?:(?<second>\d\d?)|(?<name>\p{L}{3,10}))"
     r"[-/., ]{1,2}(?<third>\d{4}|\d\d?)\.?"
     r"(?:[t ,:_]{1,2}(?<hour>\d\d?)(?:[:.h](?<minute>\d\d)(?:[:.](?:(?<seconds>\d\d)(?:[.,:](?<fraction>\d+))?)?)?)?"
-    rf"(?: ?(?<half>[ap])\.? ?m\.?)? ?(?<zone>[a-z]{{1,4}})? ?(?:{OFFSET}(?: [a-z]{{3,4}})?)?)? ?$"
+    rf"(?: ?(?<half>[ap])(?:\.? ?m\.?|$))? ?(?<zone>[a-z]{{1,4}})? ?(?:{OFFSET}(?: [a-z]{{3,4}})?)?)? ?$"
 )
 CENTURY_TURNS = 69  # as in POSIX: 68 is 2068, and 69 is 1969
 
@@ -68,7 +70,7 @@ def take_apart(text: pl.Series) -> pl.DataFrame:
     hours = pl.when(half.is_null()).then(hour).when(hour <= 12).then(hour % 12 + 12 * (half == "p").cast(pl.Int64))
     fraction = pl.col("fraction").str.pad_end(6, "0").str.head(6).cast(pl.Int64, strict=False).fill_null(0)
     clock = hours * HOUR + minute * MINUTE + second * SECOND + fraction
-    zone = pl.col("zone").replace_strict(_ZONES, default=None, return_dtype=pl.Int64) * HOUR
+    zone = pl.col("zone").replace_strict(ZONES, default=None, return_dtype=pl.Int64) * HOUR
     shift = (number("hours") * HOUR + number("minutes").fill_null(0) * MINUTE) * pl.when(pl.col("sign") == "-").then(
         -1
     ).otherwise(1)

@@ -48,7 +48,7 @@ def spool_tables(tables: Iterable[Table], config: Config, options: ReadOptions, 
             listener.advance(table.label, table.progress())
         warnings = conversion.finish()
         listener.tell(conversion.describe())
-        for warning in (*table.warnings, *warnings):
+        for warning in (*table.doubts, *table.warnings, *warnings):
             listener.warn(warning)
         described |= conversion.described
     wanted = {name for rule in config.rules for name in rule.covariates or ()}

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 
 import polars as pl
 
@@ -12,6 +13,7 @@ from sensieve.formats import dates, numbers, stamps
 from sensieve.formats.numbers import Spelling
 from sensieve.formats.options import ReadOptions
 from sensieve.formats.tables.table import Chunk, Table, find, key_of
+from sensieve.times import DAY, HOUR, MINUTE
 
 TIME_NAMES = (
     "timestamp",
@@ -28,6 +30,7 @@ TIME_NAMES = (
     "datum",
 )
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+SHORT_CALENDAR = r"(YY|YYYY) MM DD hh( mm( ss)?)?"
 ID_NAMES = (
     "sensor_id",
     "sensor",
@@ -40,57 +43,33 @@ ID_NAMES = (
     "meter",
     "tag",
     "tag_name",
+    "tag_id",
+    "var_name",
+    "point",
 )
 # These name the sensor only if they vary; a file of one site is not made of a sensor called by it.
-PLACE_NAMES = (
-    "id",
-    "name",
-    "metric",
-    "field",
-    "measurement",
-    "channel",
-    "variable",
-    "station",
-    "node",
-    "host",
-    "site",
-    "location",
-    "building",
-    "machine",
-    "asset",
-    "turbine",
-)
-VALUE_NAMES = ("value", "state", "reading", "val")
-COUNTERS = (
-    "",
-    "record",
-    "index",
-    "row",
-    "no",
-    "nr",
-    "unnamed_0",
-    "epoch",
-    "seq",
-    "sequence",
-    "table",
-    "column_1",
-    "id",
-)
+PART_NAMES = ("id", "metric", "parameter", "field", "measurement", "channel", "variable", "topic", "host", "node")
+PLACE_NAMES = (*PART_NAMES, "name", "station", "site", "location", "building", "machine", "asset", "turbine")
+VALUE_NAMES = ("value", "state", "reading", "val", "var_value")
+COUNTERS = ("", "record", "index", "row", "no", "nr", "unnamed_0", "table", "column_1", "id")
+SEQUENCES = ("epoch", "seq", "sequence")  # counters that skip
 REPEATED = 0.2  # with this share of rows at another's time, some column must tell them apart
 SAMPLE_CELLS = 2000  # of a column, to tell what it holds
 
-_CLOCK = r"(?i)^\d\d?[:.h]\d\d(?:[:.]\d\d(?:[.,]\d+)?)? ?(?:[ap]\.?m\.?)? ?(?:z|[+-][\d:]+)?$"
+_CLOCK = r"(?i)^\d\d?[:.h]\d\d(?:[:.]\d\d(?:[.,]\d+)?)? ?(?:[ap]\.?m?\.?)? ?(?:z|[+-][\d:]+)?$"
 
 
 @dataclass
 class Layout:
     time: list[str]
+    qualifiers: list[str] = field(default_factory=list)  # columns of AM and PM, or of zones
     style: stamps.Style = field(default_factory=stamps.Style)
     ids: list[str] = field(default_factory=list)
     values: list[str] = field(default_factory=list)
     context: list[str] = field(default_factory=list)
     texts: list[str] = field(default_factory=list)  # the columns that hold no numbers
     spellings: dict[str, Spelling] = field(default_factory=dict)
+    clocks: list[int] = field(default_factory=list)  # if a row is a day: the time of day of each column of values
 
     def time_text(self, chunk: Chunk) -> pl.Series:
         columns = [pl.col(name) for name in self.time]
@@ -101,7 +80,8 @@ class Layout:
             columns = [pl.concat_str(columns[:3], separator="-"), pl.concat_str(clock, separator=":")]
         elif len(columns) == 2:  # a spreadsheet gives a date a midnight
             columns[0] = columns[0].str.replace(r"[T ]0?0:00(:00(\.0+)?)?$", "")
-        return chunk.cells.select(pl.concat_str(columns, separator=" ")).to_series()
+            columns[1] = columns[1].str.replace(r"^(\d\d?)(\d\d)$", "$1:$2")
+        return chunk.cells.select(pl.concat_str([*columns, *self.qualifiers], separator=" ")).to_series()
 
 
 def find_layout(table: Table, sample: Chunk, options: ReadOptions) -> Layout:
@@ -109,11 +89,12 @@ def find_layout(table: Table, sample: Chunk, options: ReadOptions) -> Layout:
     spellings = {name: numbers.spelling_of(head[name]) for name in table.names}
     written = [name for name in table.names if _holds_dates(head[name])]
     layout = Layout(_named(table, options.time_column, "--time-column") or _time_columns(table, head, written))
+    layout.qualifiers = _qualifiers(table, head, layout.time[-1])
     layout.style = stamps.style_of(
         layout.time[-1], ((each, layout.time_text(each)) for each in table.chunks()), options
     )
 
-    others = [name for name in table.names if name not in (*layout.time, *written)]
+    others = [name for name in table.names if name not in (*layout.time, *layout.qualifiers, *written)]
     layout.texts = [name for name in others if _holds_text(sample.cells[name], spellings[name])]
     layout.values = _named(table, options.value_column, "--value-column")
     others = [name for name in others if name not in layout.values]
@@ -142,13 +123,63 @@ def find_layout(table: Table, sample: Chunk, options: ReadOptions) -> Layout:
         and name not in layout.values
         and (described or name in layout.texts or key_of(name) in NAMES_ARE_TEXT)
     ]
+    layout.clocks = _clocks_in(layout.values)
+    if not options.time_column:
+        _refuse_separate_times(sample, layout, written)
     shared = numbers.common_decimal(spellings[name] for name in layout.values)
     for name, spelling in spellings.items():
         either = table.separator == ";" and numbers.could_be_either(sample.cells[name], spelling).any()
         layout.spellings[name] = replace(
             spelling, decimal=options.decimal or spelling.decimal or shared or ("," if either else None)
         )
+    for name in layout.values:
+        _refuse_doubtful_points(table, sample, layout, name)
     return layout
+
+
+def _qualifiers(table: Table, head: pl.DataFrame, last: str) -> list[str]:
+    """Those that directly follow the time."""
+    words = ["am", "pm", *dates.ZONES]
+    after = table.names[table.names.index(last) + 1 :]
+    return list(takewhile(lambda name: head[name].count() and head[name].str.to_lowercase().is_in(words).all(), after))
+
+
+def _clocks_in(names: list[str]) -> list[int]:
+    parts = [re.fullmatch(r"(\d\d?):(\d\d)(?::00)?(?: ?- ?[\d:]+)?", name) for name in names]
+    clocks = [int(part[1]) * HOUR + int(part[2]) * MINUTE for part in parts if part]
+    if len(clocks) < max(len(names), 2):
+        return []
+    return [*clocks[:-1], clocks[-1] or DAY]  # a last 00:00 ends the day
+
+
+def _refuse_separate_times(sample: Chunk, layout: Layout, written: list[str]) -> None:
+    """As in the trends of some control systems: Temp Time, Temp Value, Flow Time, Flow Value."""
+    chosen, places = layout.time[0], [sample.names.index(name) for name in layout.values]
+    for name in written:
+        alike = key_of(name).rpartition("_")[2] in (key_of(chosen).rpartition("_")[2], "2")
+        if (
+            alike
+            and min(places) < sample.names.index(name) < max(places)
+            and (sample.cells[name] != sample.cells[chosen]).any()
+        ):
+            raise InputError(
+                f'{sample.label}: the values after "{name}" have other times than those after "{chosen}"; '
+                "read one at a time, with --time-column and --value-column"
+            )
+
+
+def _refuse_doubtful_points(table: Table, sample: Chunk, layout: Layout, name: str) -> None:
+    """941 and 1.011 among semicolons are likely whole numbers."""
+    cells, spelling = sample.cells[name], layout.spellings[name]
+    if (
+        table.separator != ";"
+        or spelling.decimal
+        or not (either := numbers.could_be_either(cells, spelling, ".")).any()
+    ):
+        return
+    if cells.str.contains(r"^\d{3}$").any() or sample.cells[layout.time[0]].str.contains(r"^\d+\.\d+\.").any():
+        cause = "could have a decimal point or a thousands point"
+        raise InputError(f'{sample.first(either, name)} {cause}; set --decimal to "." or ","')
 
 
 def _named(table: Table, given: Sequence[str], option: str) -> list[str]:
@@ -191,6 +222,8 @@ def _time_columns(table: Table, head: pl.DataFrame, written: list[str]) -> list[
             and (is_named(name) or cells.cast(pl.Float64, strict=False).null_count())
         )
 
+    if short := re.search(rf"(?:^| ){SHORT_CALENDAR}(?: |$)", " ".join(table.names)):
+        return [name for name in table.names if name in short[0].split()]
     calendar = [name for key in CALENDAR if (name := find(table.names, key))]
     if [key_of(name) for name in calendar[:3]] == [*CALENDAR[:3]] and not find(written, *TIME_NAMES):
         clocks = [name for name in table.names if name not in calendar and is_clock(name)]
@@ -208,8 +241,10 @@ def _time_columns(table: Table, head: pl.DataFrame, written: list[str]) -> list[
     chosen = chosen or next(iter(varying), None) or find(table.names, *TIME_NAMES) or fallback
     clock = next((name for name in table.names if name != chosen and is_clock(name)), None)
     has_clock = chosen in written and bool((dates.take_apart(head[chosen])["clock"] > 0).any())
+    in_digits = (name for name in table.names if head[name].str.contains(r"^([01]\d|2[0-4])[0-5]\d$").all())
+    digits = next((name for name in in_digits if name != chosen and is_named(name) and head[name].count()), None)
     is_date = chosen in written or bool(head[chosen].str.contains(r"^(19|20)\d{6}$").all())
-    if is_date and not has_clock and (partner := clock or find(table.names, "hour")):
+    if is_date and not has_clock and (partner := clock or digits or find(table.names, "hour")):
         return [chosen, partner]
     return [chosen]
 
@@ -219,8 +254,12 @@ def _is_unix(cells: pl.Series) -> bool:
 
 
 def _counts_rows(name: str, cells: pl.Series) -> bool:
-    whole = cells.cast(pl.Int64, strict=False)
-    return key_of(name) in COUNTERS and whole.count() == cells.count() > 0
+    """By its name and its steps, since NO is also a gas and an index may be a meter's."""
+    key, whole = key_of(name), cells.cast(pl.Int64, strict=False)
+    if not whole.count() == cells.count() > 0:
+        return False
+    plodding = 10 * (whole.diff().abs() > 1).sum() <= len(whole)
+    return key in SEQUENCES or (plodding and (key in COUNTERS or key.endswith(("_id", "_no"))))
 
 
 def _id_columns(table: Table, sample: Chunk, layout: Layout, others: list[str]) -> list[str]:
@@ -238,13 +277,17 @@ def _id_columns(table: Table, sample: Chunk, layout: Layout, others: list[str]) 
         return 1 - cells.select(time, *ids).n_unique() / len(cells)
 
     def ends_in_id(name: str) -> bool:
-        return key_of(name).endswith("_id")
+        return (
+            key_of(name).endswith("_id")
+            or key_of(name) == "tagid"
+            or (key_of(name) == "id" and cells[name].n_unique() < len(cells))
+        )
 
     candidates = [name for name in others if could_name(name) and (len(others) > 1 or layout.values)]
     texts = [name for name in candidates if name in layout.texts and not find([name], *VALUE_NAMES)]
     # A column of whole numbers called "meter" is more likely what a meter read.
     labels = [name for name in candidates if name in texts or ends_in_id(name) or repeated([]) > REPEATED]
-    found = find(labels, *ID_NAMES) or next(filter(ends_in_id, labels), None)
+    found = find(labels, *ID_NAMES) or next((name for name in labels if key_of(name).endswith("_id")), None)
     places = [name for key in PLACE_NAMES if (name := find(labels, key))]
     found = (
         found or next((name for name in places if cells[name].n_unique() > 1), None) or _first_to_vary(table, places)
@@ -255,6 +298,12 @@ def _id_columns(table: Table, sample: Chunk, layout: Layout, others: list[str]) 
         ]
         found = next(iter(named), None)
     ids = [found] if found else []
+    for name in places if ids else ():  # sensors that report at moments of their own never share a time
+        if (
+            find([name], *PART_NAMES)
+            and cells.select(*dict.fromkeys([*ids, name])).n_unique() > cells.select(ids).n_unique()
+        ):
+            ids.append(name)
     for name in [*places, *texts, *([] if table.has_header else candidates[:1])]:
         if name not in ids and repeated(ids) > REPEATED and repeated([*ids, name]) < 0.8 * repeated(ids):
             ids.append(name)

@@ -16,6 +16,8 @@ _WRITTEN = {
     for mark, other in (".,", ",.")
 }
 _WITH_UNIT = r"^([-+]?[\d.,]*\d) ?([^\d\s.,:+/-][^\s]{0,9})$"
+_PREFIXES = {"": 1.0, "m": 1e-3, "k": 1e3, "M": 1e6, "G": 1e9}
+_BASE_UNITS = ("W", "Wh", "V", "A", "VA", "var", "J", "Pa", "bar", "Hz")
 
 
 @dataclass(frozen=True)
@@ -25,8 +27,9 @@ class Spelling:
 
 
 def tidy(text: pl.Series) -> pl.Series:
-    """Without the marks that keep a cell text in a spreadsheet, typographic signs, and spaces between thousands."""
-    text = text.str.replace(r"^'", "").str.replace(r"^[−–]", "-")  # noqa: RUF001
+    """Without a spreadsheet's apostrophe, currencies, or spaces between thousands; with a plain minus."""
+    text = text.str.normalize("NFKC").str.replace(r"^'", "").str.replace(r"^[−–]", "-")  # noqa: RUF001
+    text = text.str.replace(r"^(-?)[$€£] ?", "$1").str.replace(r"^(?:\(([\d.,' ]+)\)|([\d.,' ]+)-)$", "-$1$2")
     grouped = text.str.contains(r"^[-+]?\d{1,3}(?:[ '’\u{a0}\u{202f}]\d{3})+(?:\D|$)")  # noqa: RUF001
     return text.str.replace_all(r"[ '’\u{a0}\u{202f}](\d{3})", "$1").zip_with(grouped.fill_null(False), text)  # noqa: RUF001
 
@@ -34,7 +37,7 @@ def tidy(text: pl.Series) -> pl.Series:
 def spelling_of(sample: pl.Series) -> Spelling:
     text = tidy(sample.drop_nulls())
     units = text.filter(text.cast(pl.Float64, strict=False).is_null()).str.extract(_WITH_UNIT, 2).drop_nulls()
-    unit = units[0] if 2 * len(units) > len(text) and units.n_unique() == 1 else None
+    unit = units.mode().sort()[0] if 2 * len(units) > len(text) else None
     text = _without(text, unit)
     shown = [
         mark
@@ -54,7 +57,9 @@ def parse(text: pl.Series, spelling: Spelling = Spelling()) -> pl.Series:
     plain = text.cast(pl.Float64, strict=False)
     if spelling.decimal != "," and plain.null_count() == text.null_count():
         return plain
-    text = _without(tidy(text), spelling.unit)
+    text = tidy(text)
+    factor = text.str.extract(_WITH_UNIT, 2).replace_strict(_kin(spelling.unit), default=1.0) if spelling.unit else 1.0
+    text = _without(text, spelling.unit)
     as_point = text.str.replace_all(",", "", literal=True).cast(pl.Float64, strict=False)
     as_comma = (
         text.str.replace_all(".", "", literal=True).str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
@@ -63,11 +68,11 @@ def parse(text: pl.Series, spelling: Spelling = Spelling()) -> pl.Series:
     by_comma = comma & (~point | (spelling.decimal == ","))
     by_point = point & ~(text.str.contains(_EITHER[","]) & (spelling.decimal is None))
     choice = pl.when(by_comma).then(as_comma).when(by_point).then(as_point).otherwise(plain)
-    return pl.select(choice).to_series()
+    return pl.select(choice * factor).to_series()
 
 
-def could_be_either(text: pl.Series, spelling: Spelling) -> pl.Series:
-    return _without(tidy(text), spelling.unit).str.contains(_EITHER[","]).fill_null(False)
+def could_be_either(text: pl.Series, spelling: Spelling, mark: str = ",") -> pl.Series:
+    return _without(tidy(text), spelling.unit).str.contains(_EITHER[mark]).fill_null(False)
 
 
 def is_other_text(text: pl.Series, numbers: pl.Series) -> pl.Series:
@@ -79,5 +84,16 @@ def begins_like_one(text: pl.Series) -> pl.Series:
     return text.str.contains(r"^['(]?[-+−.,]*\d").fill_null(False)
 
 
+def _kin(unit: str) -> dict[str, float]:
+    """The unit with each prefix, as a dashboard writes it, and how many of this one that is."""
+    for prefix, size in _PREFIXES.items():
+        if unit.startswith(prefix) and (base := unit.removeprefix(prefix)) in _BASE_UNITS:
+            return {other + base: other_size / size for other, other_size in _PREFIXES.items()}
+    return {unit: 1.0}
+
+
 def _without(text: pl.Series, unit: str | None) -> pl.Series:
-    return text.str.strip_suffix(unit).str.strip_chars_end() if unit else text
+    if unit is None:
+        return text
+    known = text.str.extract(_WITH_UNIT, 2).is_in(list(_kin(unit))).fill_null(False)
+    return text.str.extract(_WITH_UNIT, 1).zip_with(known, text)

@@ -19,7 +19,9 @@ def open_table(path: Path, options: ReadOptions, names: Sequence[str] = ()) -> T
     if source.head.startswith(_SPREADSHEETS):
         return typed.spreadsheet(source, options, names)
     source.find_encoding(options.encoding)
-    return typed.json_lines(source) if typed.is_json(source) else delimited.read(source, options, names)
+    table = typed.json_lines(source) if typed.is_json(source) else delimited.read(source, options, names)
+    table.doubts = [f"{source.label}: {source.doubt}"] if source.doubt else []
+    return table
 
 
 def read_whole(path: Path, names: Sequence[str]) -> Chunk:

@@ -15,6 +15,7 @@ _DATE = re.compile(
     r"|[^\W\d]{3,10}\.? \d\d?\w*,? +\d|\d{4}-\d\d\s*$|\d{8}T|\d\d[a-z]{3}\d\d)"
 )
 _NUMBER = re.compile(r"^['\s]*[-+−]?[.,]?\d[\d.,' \xa0\u202f]*([eE][-+]?\d+)?\s*$")
+END_OF_TITLES = "***End_of_Header***"  # LabVIEW's titles hold dates and numbers
 EMPTY, WORD, NUMBER, DATE = range(4)
 
 
@@ -59,9 +60,12 @@ def kind_of(cell: str) -> int:
 
 def _find(label: str, sample: list[Row], line: int | None, names: Sequence[str]) -> _Header:
     kinds = [list(map(kind_of, cells)) for _, cells in sample]
-    start = _first_data_row(kinds)
+    ended = max((index + 1 for index, (_, cells) in enumerate(sample[:-1]) if END_OF_TITLES in cells[0]), default=0)
+    start, dated = _first_data_row(kinds[ended:])
+    start += ended
     if line is None:
-        chosen = _best_header(sample[:start], kinds, names)
+        chosen = _best_header(sample[ended:start], kinds[ended:], names)
+        chosen = None if chosen is None else chosen + ended
     else:
         chosen = next((index for index, row in enumerate(sample) if row[0] == line), None)
         if line and chosen is None:
@@ -73,13 +77,16 @@ def _find(label: str, sample: list[Row], line: int | None, names: Sequence[str])
         return _Header(None, distinct([""] * width), sample[first][0])
     # Rows of units end at the first that has a number or a date, and there are none in a table of words alone.
     after = range(chosen + 1, start if start < len(sample) else 0)
-    first = next(
-        (index for index in after if max(kinds[index]) >= NUMBER and not COMMENT.match(sample[index][1][0])),
-        max(after.stop, chosen + 1),
-    )
+
+    def is_data(index: int) -> bool:
+        cells = sample[index][1]
+        timed = dated is None or any(map(str.isdigit, "".join(cells[dated : dated + 1])))
+        return max(kinds[index]) >= NUMBER and timed and not COMMENT.match(cells[0])
+
+    first = next(filter(is_data, after), max(after.stop, chosen + 1))
     cells = list(sample[chosen][1])
-    if len(cells[0].strip()) > 1 and find(cells[:1], *names):
-        cells[0] = cells[0].lstrip("#/ ")
+    if len(cells[0].strip()) > 1:
+        cells[0] = COMMENT.sub("", cells[0], 1) if COMMENT.match(cells[0]) else cells[0]
     first_line = sample[first][0] if first < len(sample) else sample[chosen][0] + 1
     return _Header(sample[chosen][0], distinct(cells[: _width(cells)]), first_line)
 
@@ -88,8 +95,8 @@ def _width(cells: Sequence[str]) -> int:
     return max(number for number, cell in enumerate(cells, 1) if cell.strip())
 
 
-def _first_data_row(kinds: list[list[int]]) -> int:
-    """The first that looks like the later ones in the column that they fill best, which is mostly the time."""
+def _first_data_row(kinds: list[list[int]]) -> tuple[int, int | None]:
+    """The first that looks like the later ones in the column that they fill best; and that column, if it has dates."""
     later = kinds[len(kinds) // 2 :]
     counts = [
         (2 * (filled := sum(row[column : column + 1] == [kind] for row in later)) >= len(later), kind, filled, -column)
@@ -98,11 +105,11 @@ def _first_data_row(kinds: list[list[int]]) -> int:
     ]
     common, kind, _, column = max(counts)
     if not common:
-        return len(kinds)
+        return len(kinds), None
     fits = [row[-column : 1 - column] == [kind] for row in kinds]
     width = sorted(map(len, later))[len(later) // 2]
     # A date among the titles, such as that of the export, is not followed by another.
-    return next(
+    start = next(
         (
             index
             for index, row in enumerate(kinds)
@@ -112,6 +119,7 @@ def _first_data_row(kinds: list[list[int]]) -> int:
         ),
         len(kinds),
     )
+    return start, -column if kind == DATE else None
 
 
 def _is_full(row: list[int], width: int) -> bool:
@@ -136,4 +144,5 @@ def _best_header(rows: list[Row], kinds: list[list[int]], names: Sequence[str]) 
     if best is None:
         return None
     wide, plain, known, *_ = merit(best)
+    known = known or (DATE not in kinds[best] and sum(map(bool, kinds[best])) == filled > 3)
     return best if (wide and (plain or known)) or (plain and len(rows) == len(kinds)) else None

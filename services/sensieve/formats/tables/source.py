@@ -18,22 +18,17 @@ from pathlib import Path
 from typing import IO, Any
 
 from sensieve.errors import InputError
+from sensieve.formats.tables import encodings
+from sensieve.formats.tables.encodings import Encoding
 
 STANDARD_INPUT = Path("-")
 HEAD_BYTES = 4096
 BLOCK_BYTES = 2**20
-LEGACY = "windows-1252"
 
 _PACKED: dict[bytes, tuple[str, Callable[..., Any]]] = {
     b"\x1f\x8b": ("gzip", gzip.open),
     b"BZh9": ("bzip2", bz2.open),
     b"\xfd7zXZ": ("xz", lzma.open),
-}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "UTF-32",
-    codecs.BOM_UTF32_BE: "UTF-32",
-    codecs.BOM_UTF16_LE: "UTF-16",
-    codecs.BOM_UTF16_BE: "UTF-16",
 }
 
 
@@ -42,6 +37,7 @@ class Source:
         self.label = "standard input" if path == STANDARD_INPUT else str(path)
         self.stem = "value" if path == STANDARD_INPUT else path.name.partition(".")[0] or "value"
         self.encoding = "UTF-8"
+        self.doubt: str | None = None  # about the encoding
         self.progress = 0.0  # the share of the file that the latest pass has read
         self.packing: str | None = None
         self._unpack: Callable[..., Any] | None = None
@@ -86,7 +82,7 @@ class Source:
     def lines(self) -> Iterator[str]:
         """With any kind of line break as a line feed."""
         codec = "utf-8-sig" if codecs.lookup(self.encoding).name == "utf-8" else self.encoding
-        with self.open() as stream, io.TextIOWrapper(stream, codec) as text:
+        with self.open() as stream, io.TextIOWrapper(stream, codec, "replace" if self.doubt else "strict") as text:
             size = os.fstat(self._file.fileno()).st_size
             try:
                 while block := text.readlines(BLOCK_BYTES // 8):
@@ -96,31 +92,18 @@ class Source:
                 raise InputError(f"{self.label}: not {self.encoding} text; set --encoding, such as shift_jis") from None
 
     def find_encoding(self, given: str | None) -> None:
-        marked = next((name for mark, name in _MARKS.items() if self.head.startswith(mark)), None)
-        even, odd = self.head[::2].count(0), self.head[1::2].count(0)
-        if given or marked:
-            self.encoding = given or marked or ""
+        if given:
             try:
-                b"".decode(self.encoding), "".encode(self.encoding), codecs.lookup(self.encoding)
+                "".encode(given), codecs.lookup(given)
             except (LookupError, ValueError):
                 raise InputError(f'unknown encoding "{given}"; set --encoding to one such as windows-1250') from None
-        elif max(even, odd) > len(self.head) / 4:
-            self.encoding = "UTF-16-BE" if even > odd else "UTF-16-LE"
-        elif even + odd:
-            raise InputError(f"{self.label}: not text, as it holds zero bytes; give CSV, JSON Lines, Parquet or xlsx")
-        elif not self._is_utf8():
-            self.encoding = LEGACY
-
-    def _is_utf8(self) -> bool:
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        with self.open() as stream:
-            try:
-                while block := stream.read(BLOCK_BYTES):
-                    decoder.decode(block)
-                decoder.decode(b"", final=True)
-            except UnicodeDecodeError:
-                return False
-        return True
+        found = Encoding(given) if given else encodings.by_head(self.head)
+        if found is None and encodings.is_binary(self.head):
+            raise InputError(f"{self.label}: not text; give CSV, JSON Lines, Parquet or xlsx")
+        if found is None:
+            with self.open() as stream:
+                found = encodings.by_content(iter(lambda: stream.read(BLOCK_BYTES) + stream.readline(), b""))
+        self.encoding, self.doubt = found
 
     def _head(self) -> bytes:
         with self.open() as stream:

@@ -58,6 +58,7 @@ class Table:
     has_header: bool = True
     separator: str | None = None
     warnings: list[str] = field(default_factory=list)  # of the latest pass
+    doubts: list[str] = field(default_factory=list)
     source: object = None  # held, if it has a temporary copy that must last
 
     def chunks(self) -> Iterator[Chunk]:
