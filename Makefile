@@ -10,7 +10,7 @@ demo: install
 	@$(BIN)/sensieve demo
 
 test: install .venv/tools
-	$(BIN)/pytest --numprocesses 3 --dist worksteal
+	$(BIN)/pytest --numprocesses 4 --dist worksteal
 
 lint: .venv/tools
 	$(BIN)/ruff check .

@@ -107,7 +107,7 @@ def test_temperature_helps_and_gaps_or_nonsense_in_it_do_little_harm(detector):
     whole, gaps, none = (
         np.abs(judged_load(detector, load, each)["deviation"][3500:]).mean() for each in (heat, holed, None)
     )
-    assert gaps < min(1.15 * whole, 0.95 * none)
+    assert gaps < min(1.3 * whole, 0.8 * none)
 
 
 @pytest.mark.parametrize("detector", ["seasonal-naive", *REGRESSIONS, "drm-robust"])

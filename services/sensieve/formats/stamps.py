@@ -160,6 +160,8 @@ class _Survey:
 
     def settled_by(self, chunk: Chunk, text: pl.Series) -> bool:
         cells = text.filter(~text.str.contains(_USUAL)).unique(maintain_order=True)
+        if not len(cells):
+            return self._doubt is None
         parts = dates.take_apart(cells).with_columns(cell=cells)
         parts = parts.filter(pl.col("clock").is_not_null() & ~(pl.col("long_year") & pl.col("ymd").is_not_null()))
         if not len(parts):

@@ -1,5 +1,6 @@
 """What every format becomes: named columns of trimmed text, in which each row remembers its line."""
 
+import gc
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -60,9 +61,18 @@ class Table:
     warnings: list[str] = field(default_factory=list)  # of the latest pass
     doubts: list[str] = field(default_factory=list)
     source: object = None  # held, if it has a temporary copy that must last
+    _start: list[Chunk] | None = None  # the first two chunks, which each guess looks at
 
     def chunks(self) -> Iterator[Chunk]:
         """Without empty rows."""
+        rest = None
+        if self._start is None:
+            self._start = list(islice(rest := self._read(), 2))
+        yield from self._start
+        if len(self._start) == 2:
+            yield from rest or islice(self._read(), 2, None)
+
+    def _read(self) -> Iterator[Chunk]:
         text = pl.exclude(LINE).str.strip_chars(" \t\n\r\xa0\u200b\ufeff\x1a\0").replace("", None)
         for frame in self.frames():
             cells = frame.with_columns(text).filter(pl.any_horizontal(pl.exclude(LINE).is_not_null()))
@@ -89,17 +99,33 @@ def distinct(names: Sequence[str]) -> list[str]:
 
 
 def in_frames(label: str, names: Sequence[str], rows: Iterable[Row]) -> Iterator[pl.DataFrame]:
-    """Raises if a cell lies beyond the header, since then the row's others may be in the wrong columns."""
     remaining = iter(rows)
-    while part := list(islice(remaining, max(CHUNK_CELLS // len(names), 100))):
-        lines, cells = zip(*part, strict=True)
-        columns = list(zip_longest(*cells, fillvalue=""))
-        for number, column in enumerate(columns[len(names) :], len(names) + 1):
-            if (row := next((n for n, cell in enumerate(column) if cell.strip()), None)) is not None:
-                raise InputError(
-                    f'{label} line {lines[row]}: "{column[row][:60]}" is in column {number}, which has no name; '
-                    "name every column, put a decimal comma in quotes, or set --separator or --header-line"
-                )
-        columns += [("",) * len(lines)] * (len(names) - len(columns))
-        series = [pl.Series(name, column, pl.String) for name, column in zip(names, columns, strict=False)]
-        yield pl.DataFrame([*series, pl.Series(LINE, lines, pl.Int64)])
+    while True:
+        # Rows make no cycles, and the collector's passes over so many new lists would double the time.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            frame = _frame(label, names, list(islice(remaining, max(CHUNK_CELLS // len(names), 100))))
+        finally:
+            if collecting:
+                gc.enable()
+        if frame is None:
+            return
+        yield frame
+
+
+def _frame(label: str, names: Sequence[str], rows: list[Row]) -> pl.DataFrame | None:
+    """Raises if a cell lies beyond the header, since then the row's others may be in the wrong columns."""
+    if not rows:
+        return None
+    lines, cells = zip(*rows, strict=True)
+    columns = list(zip_longest(*cells, fillvalue=""))
+    for number, column in enumerate(columns[len(names) :], len(names) + 1):
+        if (row := next((n for n, cell in enumerate(column) if cell.strip()), None)) is not None:
+            raise InputError(
+                f'{label} line {lines[row]}: "{column[row][:60]}" is in column {number}, which has no name; '
+                "name every column, put a decimal comma in quotes, or set --separator or --header-line"
+            )
+    columns += [("",) * len(lines)] * (len(names) - len(columns))
+    series = [pl.Series(name, column, pl.String) for name, column in zip(names, columns, strict=False)]
+    return pl.DataFrame([*series, pl.Series(LINE, lines, pl.Int64)])
