@@ -1,5 +1,6 @@
 """Apache Kafka and Redis on loopback, without Docker: `make servers`, `make servers-down`, and the tests."""
 
+import fcntl
 import hashlib
 import os
 import re
@@ -32,10 +33,13 @@ def missing_for_kafka():
 
 def kafka_jars():
     jars = HOME / f"jars-{hashlib.sha256(POM.read_bytes()).hexdigest()[:8]}"
-    if not jars.exists():
-        partial = jars.with_suffix(f".{os.getpid()}")
-        _run(["mvn", "--quiet", "--batch-mode", "--file", POM, COPY_JARS, f"-DoutputDirectory={partial}"])
-        partial.rename(jars)
+    HOME.mkdir(exist_ok=True)
+    with (HOME / "jars.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # the test processes all come here at once
+        if not jars.exists():
+            partial = jars.with_suffix(".partial")
+            _run(["mvn", "--quiet", "--batch-mode", "--file", POM, COPY_JARS, f"-DoutputDirectory={partial}"])
+            partial.rename(jars)
     return jars
 
 
