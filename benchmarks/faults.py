@@ -27,7 +27,7 @@ def one_of_each(storm):
 
 @pytest.mark.parametrize("engine", ["librdkafka", "faust"])
 def test_the_alert_topic_is_that_of_an_unbroken_run(engine, redis_server, deployment, kafka_server):
-    storm, began = Storm(deployment, kafka_server, redis_server, engine, SEED, seconds=600 * ROUNDS), time.monotonic()
+    storm, began = Storm(deployment, kafka_server, redis_server, engine, SEED, seconds=1200 * ROUNDS), time.monotonic()
     faults = [fault for _ in range(ROUNDS) for fault in one_of_each(storm)]
     storm.random.shuffle(faults)
     for fault in faults:

@@ -121,11 +121,14 @@ class Deployment(ExitStack):
         self.callback(lambda: self.cluster.close())
 
     def configure(self, top="", context="", partitions=4, peer_wait="2s", checkpoint_every="200ms", session="4s"):
-        (self.folder / "sensieve.toml").write_text(
+        self.write_settings(
             f'{top}\n[context]\npeer_wait = "{peer_wait}"\n{context}\n'
             f'[kafka]\npartitions = {partitions}\nsession_timeout = "{session}"\n'
             f'[redis]\ncheckpoint_every = "{checkpoint_every}"\n'
         )
+
+    def write_settings(self, text):
+        (self.folder / "sensieve.toml").write_text(text)
         if self.cluster:
             self.cluster.close()
         self.cluster = Cluster(load_settings(self.folder / "sensieve.toml"))

@@ -13,8 +13,9 @@ import redis
 from confluent_kafka import Producer
 
 from deployment import by_sensor
+from sensieve.config import Config, load_settings
 from sensieve.formats import wire
-from signals import configured, fleet, noise, only, run
+from signals import fleet, noise, only, run
 
 SENSORS, SITES, PARTITIONS = 48, 3, 4
 HOURS_A_SECOND = 25
@@ -61,12 +62,15 @@ class Publisher(threading.Thread):
 
 
 class Storm:
-    def __init__(self, deployment, kafka_server, redis_server, engine, seed, seconds):
-        """The fleet has readings for `seconds`."""
+    def __init__(self, deployment, kafka_server, redis_server, engine, seed, seconds, hurried=False):
+        """The fleet has readings for `seconds`. Every setting is the default, unless `hurried` shortens the waits."""
         self.random, self.faults = Random(seed), Counter()
         self._deployment, self._kafka, self._redis, self._engine = deployment, kafka_server, redis_server, engine
         self._readings = restless_fleet(seconds * HOURS_A_SECOND, seed)
-        deployment.configure(partitions=PARTITIONS, checkpoint_every="500ms", session="3s", peer_wait="4s")
+        if hurried:
+            deployment.configure(partitions=PARTITIONS, checkpoint_every="500ms", session="3s", peer_wait="4s")
+        else:
+            deployment.write_settings("")
         deployment.cluster.prepare("readings")
         self._publisher = Publisher(deployment.cluster.name("readings"), self._readings)
         deployment.callback(self._publisher.enough.set)
@@ -79,7 +83,7 @@ class Storm:
         self._publisher.enough.set()
         self._publisher.join()
         self._deployment.drain()
-        unbroken = run(self._readings[: self.sent], configured(context={"peer_wait": "4s"})).alerts
+        unbroken = run(self._readings[: self.sent], Config(load_settings(None))).alerts
         return self._deployment.alerts(), by_sensor(msgspec.to_builtins(unbroken))
 
     @property

@@ -8,7 +8,7 @@ from tripwire import CHECKPOINT_STEPS
 
 @pytest.fixture(params=["librdkafka", "faust"])
 def storm(request, redis_server, deployment, kafka_server):
-    return Storm(deployment, kafka_server, redis_server, request.param, seed=1, seconds=400)
+    return Storm(deployment, kafka_server, redis_server, request.param, seed=1, seconds=400, hurried=True)
 
 
 def test_workers_killed_at_any_step_write_the_alerts_of_an_unbroken_run(storm):

@@ -15,6 +15,10 @@ from kafka.errors import (
     CoordinatorLoadInProgressError,
     CoordinatorNotAvailableError,
     KafkaError,
+    LeaderNotAvailableError,
+    NotCoordinatorError,
+    NotLeaderForPartitionError,
+    OffsetNotAvailableError,
     TopicAlreadyExistsError,
     for_code,
 )
@@ -28,6 +32,14 @@ from sensieve.errors import KafkaTrouble
 CONNECT_SECONDS = 5
 REQUEST_SECONDS = 10
 CREATE_SECONDS = 20
+NOT_YET = (  # what a broker answers while a coordinator or a partition's leader is starting or moving
+    CoordinatorLoadInProgressError,
+    CoordinatorNotAvailableError,
+    NotCoordinatorError,
+    LeaderNotAvailableError,
+    NotLeaderForPartitionError,
+    OffsetNotAvailableError,
+)
 
 Answer = TypeVar("Answer")
 
@@ -113,8 +125,7 @@ class Cluster:
     def committed(self, group: str, topic: str, partitions: Iterable[int]) -> dict[int, Commit]:
         """Offset 0 where the group has none."""
         name, places = self.name(group), [TopicPartition(self.name(topic), number) for number in partitions]
-        with self.admin() as admin:
-            found = patiently(lambda: admin.list_group_offsets({name: places})).get(name, {})
+        found = self._ask(lambda admin: admin.list_group_offsets({name: places})).get(name, {})
         # confluent-kafka stores the end of a C string too.
         commits = {
             place.partition: Commit(max(0, at.offset), (at.metadata or "").rstrip("\0")) for place, at in found.items()
@@ -123,8 +134,21 @@ class Cluster:
 
     @contextmanager
     def admin(self) -> Iterator[Any]:
+        with self.explained(), self._connected() as admin:
+            yield admin
+
+    def _ask(self, request: Callable[[Any], Answer]) -> Answer:
+        def once() -> Answer:
+            with self._connected() as admin:
+                return request(admin)
+
+        with self.explained():
+            return patiently(once)
+
+    @contextmanager
+    def _connected(self) -> Iterator[Any]:
         """After a failure the next call connects anew, since the client remembers refusals and old addresses."""
-        with self._lock, self.explained():
+        with self._lock:
             self._admin = self._admin or _connect(
                 KafkaAdminClient, **self.options(), request_timeout_ms=REQUEST_SECONDS * 1000
             )
@@ -181,8 +205,7 @@ class Cluster:
 
     def _offsets(self, topic: str, partitions: Iterable[int], which: Any) -> dict[int, int]:
         wanted = {TopicPartition(self.name(topic), number): which for number in partitions}
-        with self.admin() as admin:
-            found = admin.list_partition_offsets(wanted, "read_committed")
+        found = self._ask(lambda admin: admin.list_partition_offsets(wanted, "read_committed"))
         return {place.partition: answer.offset for place, answer in found.items()}
 
 
@@ -203,10 +226,9 @@ def _connect(kind: Any, **options: Any) -> Any:
 
 
 def patiently(ask: Callable[[], Answer]) -> Answer:
-    """A broker that has just started takes a moment to load its coordinators."""
     deadline = time.monotonic() + REQUEST_SECONDS
     while time.monotonic() < deadline:
-        with suppress(CoordinatorLoadInProgressError, CoordinatorNotAvailableError):
+        with suppress(*NOT_YET):
             return ask()
         time.sleep(0.1)
     return ask()
