@@ -2,7 +2,7 @@ FROM python:3.11-slim-bookworm AS build
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY services services
-RUN python -m venv /opt/sensieve && /opt/sensieve/bin/pip install --no-cache-dir -c constraints.txt .
+RUN python -m venv /opt/sensieve && /opt/sensieve/bin/pip install --no-cache-dir -c constraints.txt '.[avro]'
 
 FROM python:3.11-slim-bookworm
 COPY --from=build /opt/sensieve /opt/sensieve

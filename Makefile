@@ -40,7 +40,7 @@ constraints: .venv/tools
 	@touch $@
 
 .venv/tools: .venv/installed
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[demo,dev]'
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[avro,demo,dev]'
 	@touch $@
 
 # Numba's cache misses a change in a kernel or constant that another file uses, so it is made anew.

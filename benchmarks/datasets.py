@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from sensieve.config import Config, Settings
+from sensieve.config import Config
+from sensieve.config.settings import Settings
 from sensieve.evaluation.events import Event
 from sensieve.formats.files import read_files
 from sensieve.records import Batch

@@ -3,7 +3,8 @@
 import numpy as np
 
 from datasets import dodgers
-from sensieve.config import Config, ContextSection, Rule, Settings
+from sensieve.config import Config
+from sensieve.config.settings import ContextSection, Rule, Settings
 from sensieve.evaluation.events import Detection
 from sensieve.times import DAY, HOUR
 

@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from datasets import CAMPUS_ZONE, DATA, campus, with_weather
-from sensieve.config import Config, ContextSection, Rule, Settings
+from sensieve.config import Config
+from sensieve.config.settings import ContextSection, Rule, Settings
 from sensieve.context import verdicts
 from sensieve.evaluation.events import Detection
 from sensieve.evaluation.ranking import Ranking

@@ -14,7 +14,7 @@ import polars as pl
 from datasets import DATA
 from sensieve import detectors
 from sensieve.candidates import SCORED
-from sensieve.config import Rule
+from sensieve.config.settings import Rule
 from sensieve.times import HOUR
 
 FILE = DATA / "isone" / "load_2012_2014.csv"

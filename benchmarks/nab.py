@@ -3,7 +3,8 @@
 import numpy as np
 
 import datasets
-from sensieve.config import Config, Settings
+from sensieve.config import Config
+from sensieve.config.settings import Settings
 from sensieve.evaluation import nab
 from sensieve.evaluation.events import Detection
 

@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from datasets import CAMPUS_ZONE, campus
-from sensieve.config import Config, ContextSection, Settings
+from sensieve.config import Config
+from sensieve.config.settings import ContextSection, Settings
 from sensieve.evaluation.events import Detection
 from sensieve.times import DAY, HOUR, from_rfc3339
 

@@ -15,7 +15,7 @@ from kafka import TopicPartition
 
 import tripwire
 from forked import Forked
-from sensieve.config import load_settings
+from sensieve.config.loading import load_settings
 from sensieve.demo.servers import Process, free_port
 from sensieve.demo.simulation import simulate
 from sensieve.engines.cluster import Cluster

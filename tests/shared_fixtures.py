@@ -6,6 +6,7 @@ import uuid
 import pytest
 from hypothesis import HealthCheck, settings
 
+import producers
 import servers
 from deployment import Deployment
 from real_servers import Certificates, Kafka, Redis
@@ -87,4 +88,12 @@ def redis_server(own_keys, tmp_path, monkeypatch):
     """One for this test alone, which may restart it."""
     with Redis(tmp_path / "redis", "--appendonly", "yes") as server:
         monkeypatch.setenv("SENSIEVE_REDIS", server.url)
+        yield server
+
+
+@pytest.fixture
+def registry(_clean_surroundings, monkeypatch):
+    with producers.Registry() as server:
+        for name, value in zip(("", "_USER", "_PASSWORD"), (server.url, *producers.LOGIN), strict=True):
+            monkeypatch.setenv(f"SENSIEVE_REGISTRY{name}", value)
         yield server

@@ -8,7 +8,8 @@ import msgspec
 import numpy as np
 from scipy.signal import lfilter
 
-from sensieve.config import Config, Settings
+from sensieve.config import Config
+from sensieve.config.settings import Settings
 from sensieve.content.stage import ContentStage
 from sensieve.engines.in_process import BATCH_READINGS, Pipeline
 from sensieve.records import Batch

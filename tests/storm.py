@@ -13,7 +13,8 @@ import redis
 from confluent_kafka import Producer
 
 from deployment import by_sensor
-from sensieve.config import Config, load_settings
+from sensieve.config import Config
+from sensieve.config.loading import load_settings
 from sensieve.formats import wire
 from signals import fleet, noise, only, run
 

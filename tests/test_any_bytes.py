@@ -17,6 +17,7 @@ from sensieve.context.stage import ContextStage
 from sensieve.formats import wire
 from sensieve.times import DAY, EARLIEST, LATEST, NEVER, SECOND
 from signals import MONDAY, configured, noise, saved
+from strategies import damaged, scalars
 
 START, HOURS = MONDAY // SECOND, 120
 NOW = MONDAY + 300 * DAY
@@ -27,7 +28,6 @@ GOOD = [
     for name, value in zip(("good A", "good B"), values, strict=True)
 ]
 
-scalars = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5) | st.just(10**400)
 anything = st.recursive(scalars, lambda inner: st.lists(inner, max_size=2), max_leaves=3)
 landmarks = st.sampled_from([START, NOW // SECOND, NOW // SECOND + 86400 * 20, 0, EARLIEST // SECOND, 9 * 10**10])
 keys = st.sampled_from(["site", "fleet", "timezone", "temperature", "unit", ""])
@@ -58,15 +58,6 @@ def streams(draw):
         for n in range(count)
         for name in names
     ]
-
-
-@st.composite
-def damaged(draw, records):
-    data = bytearray(draw(records))
-    for _ in range(draw(st.integers(1, 3))):
-        place = draw(st.integers(0, max(len(data) - 1, 0)))
-        data[place : place + draw(st.integers(0, 2))] = draw(st.binary(max_size=2))
-    return bytes(data)
 
 
 as_json = (streams() | st.lists(odd_readings, max_size=8) | odd_readings).map(lambda items: json.dumps(items).encode())

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from sensieve.config import load_settings
+from sensieve.config.loading import load_settings
 from sensieve.errors import InputError
 
 
@@ -36,3 +36,28 @@ def test_the_environment_overrides_the_file(monkeypatch):
 def test_a_wrong_setting_is_named(text, message):
     with pytest.raises(InputError, match=message):
         load(text)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ("format = 'json'", 'source 1: the key "topic" is needed'),
+        ("topic = 'a'\nformat = 'csv'", "source 1 format: 'csv' is not one of sensieve, json, influx"),
+        ("topic = 'a'\nsensor = 'id'", 'sensor means nothing in the format "sensieve"'),
+        ("topic = 'a'\nformat = 'json'\nsensor = '{id'", "give a field, or a template"),
+        ("topic = 'a'\nlatenes = '1s'", 'did you mean "lateness"'),
+        ("topic = 'a.*'\nrekey = false", "patterns need re-keying"),
+        ("topic = 'a'\nrekey = false\n[[sources]]\ntopic = 'b'", "for a lone source"),
+        ("topic = '^a.+'", "neither a name nor a glob"),
+        ("topic = 'sensieve.alerts'", "cannot be a source"),
+    ],
+)
+def test_a_wrong_source_is_named(keys, message):
+    with pytest.raises(InputError, match=message):
+        load(f"[[sources]]\n{keys}")
+
+
+def test_a_pattern_takes_in_neither_our_topics_nor_kafkas():
+    settings = load("[[sources]]\ntopic = '*'")
+    topics = "plant", "sensieve.readings", "sensieve.alerts", "__consumer_offsets"
+    assert [settings.source_of(topic) is not None for topic in topics] == [True, False, False, False]

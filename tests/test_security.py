@@ -81,6 +81,7 @@ CLIENT_CERTIFICATE = {"ca_file": "ca", "cert_file": "cert", "key_file": "key", "
 WAYS_IN = {
     "plain": ("SASL_SSL", {"sasl": "PLAIN", "ca_file": "ca", **LOGIN}),
     "scram-512": ("SASL_SSL", {"sasl": "SCRAM-SHA-512", "ca_file": "ca", **LOGIN}),
+    "scram-256": ("SASL_SSL", {"sasl": "SCRAM-SHA-256", "ca_file": "ca", **LOGIN}),
     "scram-256 without TLS": ("SASL_PLAINTEXT", {"sasl": "scram-sha-256", **LOGIN}),
     "client certificate": ("SSL", CLIENT_CERTIFICATE),
 }

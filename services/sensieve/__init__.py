@@ -1,5 +1,38 @@
 """Streaming anomaly detection for sensor fleets.
 
-The public surface is the command line, the configuration file, the records and the metrics.
-The modules of this package are internal.
+The names below are the Python API, which docs/python.md describes. The modules of this package are internal.
 """
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sensieve.api.mounting import mount
+    from sensieve.api.pipeline import Pipeline, Result, detect
+    from sensieve.detectors.plugins import Detector
+    from sensieve.errors import InputError, SensieveError
+    from sensieve.records import Alert
+
+__all__ = ["Alert", "Detector", "InputError", "Pipeline", "Result", "SensieveError", "detect", "mount"]
+
+_HOMES = {
+    "Alert": "records",
+    "Detector": "detectors.plugins",
+    "InputError": "errors",
+    "Pipeline": "api.pipeline",
+    "Result": "api.pipeline",
+    "SensieveError": "errors",
+    "detect": "api.pipeline",
+    "mount": "api.mounting",
+}
+
+if not TYPE_CHECKING:  # or a misspelt name would pass a type checker
+
+    def __getattr__(name: str) -> Any:
+        """Each is imported when it is first used, so that the command line starts quickly."""
+        if name not in _HOMES:
+            raise AttributeError(f"module 'sensieve' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"sensieve.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -47,6 +47,7 @@ SCORED = np.dtype(
         ("weight", "f4"),  # how many readings this one stands for in training
         ("history", "u1"),  # what `usual` rests on
         ("detector", "u1"),
+        ("variant", "u4"),  # which plug-in
         ("signal", "u1"),
         ("event", "u1"),
         ("warm", "?"),
@@ -73,6 +74,7 @@ _SECONDS = (
     *(3600 * n for n in (1, 2, 3, 6, 12, 24, 168)),
 )
 WINDOWS = np.array([SECOND // 100, SECOND // 10, *(SECOND * seconds for seconds in _SECONDS)])
+EARLY = 16  # a stamp early by one part in this many of its window still counts for the slot that it was meant for
 
 # Of one fleet's readings in one moment and window: sums of `summed`.
 COUNT, TOTAL, SQUARES, DRIFTS, HIGH, LOW = range(SUMS := 6)
@@ -122,6 +124,10 @@ def as_sent(readings: Row, name: str) -> Array:
     with np.errstate(invalid="ignore"):
         register = readings["register"] + (readings[name] - readings["value"]) * readings["gap"] / HOUR
     return np.asarray(np.where(np.isnan(readings["register"]), readings[name], register))
+
+
+def local_offset(readings: Array) -> Array:
+    return np.asarray(readings["local"] - readings["time"] - WINDOWS[readings["rung"]] // EARLY)
 
 
 def join(parts: Sequence[Array]) -> Array:

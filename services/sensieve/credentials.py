@@ -5,13 +5,14 @@ import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from sensieve.config import Access
+from sensieve.config.settings import Access
 from sensieve.errors import InputError
+from sensieve.text import as_typed
 
 
 @dataclass(frozen=True)
 class Credentials:
-    server: str  # "kafka" or "redis"
+    server: str  # "kafka", "redis" or "registry"
     user: str | None
     ca_file: str | None
     cert_file: str | None
@@ -78,8 +79,7 @@ def _secret(server: str, access: Access, key: str) -> str | None:
     secret = os.environ.get(f"SENSIEVE_{server}_{key}".upper())
     if not secret and (path := getattr(access, f"{key}_file")):
         try:
-            data = _read(server, f"{key}_file", path)
-            secret = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig").rstrip("\r\n")
+            secret = as_typed(_read(server, f"{key}_file", path)).rstrip("\r\n")
         except UnicodeDecodeError:
             raise InputError(f"{server}.{key}_file is not UTF-8 text; save it as UTF-8") from None
         if not secret:

@@ -14,7 +14,7 @@ class InputError(SensieveError):
 
 
 class ServerError(SensieveError):
-    """Kafka or Redis is away, or refuses. A running worker waits for that to pass."""
+    """A server is away, or refuses. A running worker waits for that to pass."""
 
     server: str
 
@@ -25,3 +25,11 @@ class KafkaTrouble(ServerError):
 
 class RedisTrouble(ServerError):
     server = "redis"
+
+
+class RegistryTrouble(ServerError):
+    server = "registry"
+
+
+class FileWarning(UserWarning):
+    """A file was read, but perhaps not as it was meant."""

@@ -50,7 +50,7 @@ def explain(sensor_id: str, sensors: Sensors, fleets: dict[str, Fleet]) -> Expla
     explanation = Explanation(
         sensor_id=sensor_id,
         fleet=sensors.fleet_heard(sensors.table.row_of[sensor_id]),
-        detector=detector.name,
+        detector=detectors.name_in(sensor),
         readings=int(sensor["count"]),
         last_reading_at=rfc3339(sensor["time"]),
         cadence_seconds=float(sensor["cadence"]) / SECOND,

@@ -1,6 +1,6 @@
 """Every metric of the workers. No label grows with the number of sensors."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
 
 from prometheus_client import (
@@ -14,6 +14,7 @@ from prometheus_client import (
 )
 
 RECOVERIES = ("redis_lost", "fenced", "topic_recreated", "partitions_added", "retention", "truncated", "client_failed")
+SERVERS = ("kafka", "redis", "registry")
 SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 
 Metric = TypeVar("Metric", Counter, Gauge)
@@ -35,10 +36,11 @@ class WorkerMetrics:
         PlatformCollector(registry=self.registry)
         self.records = self._counter("records", "Kafka records consumed.")
         self.rejected = self._counter("rejected", "Records sent to the rejected topic.", cause=reject_causes)
-        self.rejected_share = self._gauge(
+        self._shares: dict[str, float] = {}
+        self._rejected_share = self._gauge(
             "rejected_share", "The highest share of rejects over a stretch of the last minute."
         )
-        self.paused = self._gauge("paused", "1 while the worker waits for this server.", server=("kafka", "redis"))
+        self.paused = self._gauge("paused", "1 while the worker waits for this server.", server=SERVERS)
         self.recoveries = self._counter("recoveries", "Failures that the worker has recovered from.", cause=RECOVERIES)
         self.lost = self._counter("lost_records", "Offsets that retention removed before they were read.")
         self.lag = self._gauge("lag_records", "Records not yet read in this worker's partitions.")
@@ -46,6 +48,10 @@ class WorkerMetrics:
         self.sensors = self._gauge("sensors", "Sensors known in this worker's partitions.")
         self.batch_time = self._histogram("batch", "Time to decode and judge one batch.")
         self.checkpoint_time = self._histogram("checkpoint", "Time to write one partition's checkpoint.")
+
+    def note_rejected_share(self, topic: str, share: float) -> None:
+        self._shares[topic] = share
+        self._rejected_share.set(max(self._shares.copy().values()))  # each source has a thread
 
     def _counter(self, name: str, text: str, **labels: Iterable[str]) -> Counter:
         return _at_zero(Counter(f"sensieve_{name}", text, list(labels), registry=self.registry), labels)
@@ -58,7 +64,7 @@ class WorkerMetrics:
 
 
 class ContentMetrics(WorkerMetrics):
-    def __init__(self, reject_causes: Iterable[str], skip_causes: Iterable[str]) -> None:
+    def __init__(self, reject_causes: Iterable[str], skip_causes: Iterable[str], sources: Sequence[str]) -> None:
         super().__init__(reject_causes)
         self.readings = self._counter("readings", "Readings accepted and scored.")
         self.skipped = self._counter("skipped", "Readings that were read but not scored.", cause=skip_causes)
@@ -66,6 +72,12 @@ class ContentMetrics(WorkerMetrics):
         self.candidates = self._counter("candidates", "Readings forwarded to the context stage.")
         self.cleansed = self._counter("cleansed", "Records sent to the cleansed topic.")
         self.warming_up = self._gauge("sensors_warming_up", "Known sensors that are not scored yet.")
+        self.strays = self._counter("stray_sensors", "Sensors that turned up in a second partition.")
+        self.source_records = self._counter("source_records", "Records read for re-keying.", source=sources)
+        self.source_readings = self._counter("source_readings", "Readings re-keyed.", source=sources)
+        self.source_lag = self._gauge("source_lag_records", "Records not yet read for re-keying.", source=sources)
+        self.source_held = self._gauge("source_held_readings", "Readings that wait for their turn.", source=sources)
+        self.source_paused = self._gauge("source_paused", "1 while re-keying waits for a server.", source=sources)
 
 
 class ContextMetrics(WorkerMetrics):

@@ -1,7 +1,8 @@
 """What goes into the service and what comes out."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from msgspec import Struct
@@ -17,6 +18,17 @@ LARGEST_VALUE = 1e30  # beyond this a number is a logger's mark for "no value", 
 INDEX_BITS = 20  # of a position: which reading within its record
 
 Context = dict[str, Any]
+
+
+class Records(NamedTuple):
+    """Consecutive records of one partition. Their keys and times are seldom needed, and are looked up by offset."""
+
+    topic: str
+    partition: int
+    offsets: Sequence[int]
+    values: Sequence[bytes | None]
+    key: Callable[[int], bytes | None]
+    sent: Callable[[int], int]  # Kafka's timestamp, in milliseconds
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from sensieve.compiled import Array
 Fields = Mapping[str, bytes]
 Changes = dict[str, bytes | None]  # None deletes the field
 
+FORMAT = 1  # of everything that is stored; docs/architecture.md describes it
 PAGE_BYTES = 8192  # few enough Redis fields, yet little unchanged state rewritten
 TEXTS_PER_PAGE = 256
 
@@ -44,9 +45,13 @@ def unpack(packed: Packed, dtype: np.dtype[Any]) -> Array:
 
 
 def copy_fields(source: Array, target: Array) -> None:
-    """Those that both have."""
+    """Those that both have. Of a list whose length has changed, the start."""
     for name in set(source.dtype.names or ()) & set(target.dtype.names or ()):
-        target[name] = source[name]
+        if source[name].ndim == 2:
+            common = min(source[name].shape[1], target[name].shape[1])
+            target[name][:, :common] = source[name][:, :common]
+        else:
+            target[name] = source[name]
 
 
 @lru_cache(maxsize=64)

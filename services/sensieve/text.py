@@ -17,3 +17,8 @@ def spreadsheet_safe(text: str) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def as_typed(data: bytes) -> str:
+    """A file from a text editor: UTF-8, or UTF-16 with its mark, as Windows saves it."""
+    return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")

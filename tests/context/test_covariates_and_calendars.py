@@ -3,7 +3,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sensieve.config import Config, load_settings
+from sensieve.config import Config
+from sensieve.config.loading import load_settings
 from sensieve.errors import InputError
 from sensieve.formats.calendars import Calendar
 from sensieve.formats.files import read_files

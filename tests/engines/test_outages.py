@@ -9,7 +9,7 @@ import pytest
 import redis
 
 from deployment import calm, in_parts, reading, sensieve, story
-from sensieve.config import load_settings
+from sensieve.config.loading import load_settings
 from sensieve.engines.cluster import Cluster
 from sensieve.errors import KafkaTrouble
 from signals import at

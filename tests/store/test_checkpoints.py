@@ -3,7 +3,7 @@ import os
 import pytest
 import redis
 
-from sensieve.config import load_settings
+from sensieve.config.loading import load_settings
 from sensieve.errors import SensieveError
 from sensieve.store.checkpoints import Checkpoint, CheckpointLost, Checkpoints, StaleOwner
 from sensieve.store.connection import FORMAT, Connection

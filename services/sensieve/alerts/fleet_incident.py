@@ -92,7 +92,7 @@ class FleetIncident:
             started_at=raised_at,
             raised_at=raised_at,
             score=max(1.0, share / FLEET_SHARE),
-            detector=detectors.NAMES[readings["detector"][event.flag]],
+            detector=detectors.name_in(readings[event.flag]),
             reason="",
         )
         return _describe(alert, event)

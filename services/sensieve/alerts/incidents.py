@@ -135,6 +135,6 @@ class Incidents:
             lower=lower,
             upper=upper,
             score=score,
-            detector=detectors.NAMES[reading["detector"]],
+            detector=detectors.name_in(reading),
             reason=reasons.silence(reading) if kind == SILENT_KIND else reasons.reason(verdict),
         )

@@ -14,6 +14,7 @@ from sensieve.times import DAY, format_duration, parse_duration
 
 NEEDED = {
     "readings": {"READ"},
+    "published": {"READ"},
     "candidates": {"READ", "WRITE"},
     "alerts": {"READ", "WRITE"},
     "rejected": {"WRITE"},
@@ -40,6 +41,8 @@ def check(cluster: Cluster, config: Config) -> Iterator[Finding]:
     cluster.topics = cluster.describe(topics_for(config))
     for topic in topics_for(config):
         name = cluster.name(topic)
+        if topic not in cluster.topics and topic == "readings" and settings.in_place:
+            continue  # its source's check tells
         if topic not in cluster.topics:
             yield Finding(
                 "ok",
@@ -103,7 +106,10 @@ def _keeping(topic: str, name: str, options: Mapping[str, str]) -> Iterator[Find
     if 0 <= (retention := int(options.get("retention.ms", -1)) * 1000) < SHORTEST_RETENTION and topic != "rejected":
         text = f"keeps records for {format_duration(retention)}, so a longer outage loses some"
         yield Finding("warning", name, text, f"set retention.ms to {SHORTEST_RETENTION // 1000} or more")
-    if topic != "readings" and int(options.get("max.message.bytes", LARGEST_OUTPUT)) < LARGEST_OUTPUT:
+    if (
+        topic not in ("readings", "published")
+        and int(options.get("max.message.bytes", LARGEST_OUTPUT)) < LARGEST_OUTPUT
+    ):
         yield Finding(
             "error", name, "refuses the largest records that are sent", f"set max.message.bytes={LARGEST_OUTPUT}"
         )

@@ -2,10 +2,11 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterable
 from contextlib import closing
+from functools import cache, partial
 
 from rich.text import Text
 
-from sensieve.checkup import checkpoints, kafka, redis, settings
+from sensieve.checkup import checkpoints, kafka, redis, settings, sources
 from sensieve.checkup.finding import Finding
 from sensieve.cli.inputs import load_config, say
 from sensieve.cli.output import plain, print_json, print_table
@@ -33,9 +34,13 @@ def run(args: Namespace) -> None:
         return True
 
     with closing(Cluster(config.settings)) as cluster:
-        has_redis = attempt("Redis", lambda: redis.check(Connection(config.settings)))
-        if attempt("Kafka", lambda: kafka.check(cluster, config)) and has_redis:
-            attempt("checkpoints", lambda: checkpoints.check(cluster, Connection(config.settings)))
+        connection = cache(lambda: Connection(config.settings))
+        has_redis = attempt("Redis", lambda: redis.check(connection()))
+        has_kafka = attempt("Kafka", lambda: kafka.check(cluster, config))
+        for source in config.settings.sources if has_kafka else ():
+            attempt(f"source {source.topic}", partial(sources.check, source, cluster, config))
+        if has_kafka and has_redis:
+            attempt("checkpoints", lambda: checkpoints.check(cluster, connection()))
 
     if sys.stdout.isatty() and not args.json:
         print_table(["status", "of", "finding"], [_row(finding) for finding in findings])

@@ -8,7 +8,7 @@ from rich.text import Text
 from sensieve.cli.inputs import load_config, say
 from sensieve.cli.output import flag_rows, plain, print_incidents, print_table, short_time
 from sensieve.cli.profiles import print_profiles
-from sensieve.config import DEFAULT_FILE
+from sensieve.config.loading import DEFAULT_FILE
 from sensieve.context.describe import describe
 from sensieve.context.fleet import Fleet
 from sensieve.demo.service import running

@@ -10,6 +10,8 @@ from sensieve.cli.inputs import load_config, open_readings, say
 from sensieve.cli.output import print_json, print_table
 from sensieve.cli.progress import progress_bar
 from sensieve.config import Config
+from sensieve.config.settings import Rule
+from sensieve.detectors import plugins
 from sensieve.errors import InputError
 from sensieve.evaluation import faults
 from sensieve.evaluation.events import Comparison, Detection, Event, compare
@@ -25,7 +27,10 @@ def run(args: Namespace) -> None:
     config = load_config(args)
     if args.no_context:
         config.settings.context.enabled = False
-    configs = {name: Config(config.settings, config.table, name) for name in args.detectors or detectors.NAMES}
+    configs = {
+        name: Config(config.settings, config.table, name)
+        for name in args.detectors or [*detectors.NAMES, *plugins.names()]
+    }
     for each in configs.values():
         detectors.build(each.rules[-1])
     readings = open_readings(args, config).whole()
@@ -57,7 +62,7 @@ def run(args: Namespace) -> None:
 
 
 def _state_bytes(name: str, readings: Batch) -> int:
-    kind = detectors.REGISTRY[detectors.NAMES.index(name)]
+    kind = detectors.build(Rule(detector=name))
     return kind.state.itemsize * len(readings.ids) if kind.for_load else 0
 
 

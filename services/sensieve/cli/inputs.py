@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from dataclasses import fields
 from typing import TYPE_CHECKING
 
-from sensieve import detectors
+from sensieve.api.configuring import checked
 from sensieve.cli.progress import progress_bar
 from sensieve.compiled import when_first_compiling
-from sensieve.config import Config, load_settings
+from sensieve.config import Config
+from sensieve.config.loading import load_settings
 from sensieve.errors import InputError
-from sensieve.formats.calendars import Calendar
 from sensieve.formats.options import ReadOptions
 from sensieve.records import Batch
 from sensieve.text import printable
@@ -26,7 +26,6 @@ def say(message: str) -> None:
 
 
 def load_config(args: Namespace) -> Config:
-    """Fails on a wrong configuration before any server or large file is touched."""
     settings, table = load_settings(args.config), None
     if args.sensors:
         from sensieve.formats.sensor_table import read_sensor_table  # spares a worker the import of polars
@@ -38,13 +37,7 @@ def load_config(args: Namespace) -> Config:
         except ValueError as error:
             raise InputError(f"--timezone: {error}") from None
     settings.missing += getattr(args, "missing", None) or []
-    config = Config(settings, table, getattr(args, "detector", None))
-    for rule in config.rules:
-        detectors.build(rule)
-    for rule in [] if getattr(args, "detector", None) else settings.sensors:
-        detectors.check_options(rule)
-    Calendar(settings)
-    return config
+    return checked(settings, table, getattr(args, "detector", None))
 
 
 def open_readings(args: Namespace, config: Config) -> "Spool":

@@ -2,13 +2,16 @@ from argparse import Namespace
 
 from sensieve import detectors
 from sensieve.cli.inputs import load_config, open_readings, say, with_progress
+from sensieve.config.settings import Settings
 from sensieve.engines.clients import publish
 from sensieve.engines.cluster import Cluster
+from sensieve.errors import InputError
 from sensieve.text import counted
 
 
 def run(args: Namespace) -> None:
     config = load_config(args)
+    _check_readers(config.settings)
     readings = open_readings(args, config)
     cluster = Cluster(config.settings)
     cleanses = [detectors.build(rule).cleanses for rule in config.rules]
@@ -18,4 +21,13 @@ def run(args: Namespace) -> None:
         {name for name in readings.ids if cleanses[config.rule_index(name)]},
     )
     missing = f" Skipped: {len(readings) - sent:,} missing." if sent < len(readings) else ""
-    say(f"Published {counted(sent, 'reading')} to {cluster.name('readings')}.{missing}")
+    say(f"Published {counted(sent, 'reading')} to {cluster.name('published')}.{missing}")
+
+
+def _check_readers(settings: Settings) -> None:
+    source = settings.in_place or settings.source_of(settings.published)
+    if source and (source.topic, source.format) != (settings.published, "sensieve"):
+        raise InputError(
+            f"the workers would not read these: [[sources]] has them read {source.format} from {source.topic}; "
+            "use sensieve train for a history, or publish under another prefix"
+        )

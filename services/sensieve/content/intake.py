@@ -34,6 +34,7 @@ FIELDS = [
     ("zone", "i4"),
     ("fleet", "i4"),
     ("detector", "u1"),
+    ("variant", "u4"),
     ("slot", "i8"),  # the row in the detector's table
 ]
 
@@ -144,7 +145,7 @@ def _begin(sensor: Row, rule: Row, reading: Row, time: int) -> None:
     sensor.warm = sensor.warm or learned
     sensor.learning_count += 1
     reading.time, reading.count, reading.cadence = time, sensor.count, sensor.cadence
-    reading.id_hash, reading.detector = sensor.id_hash, sensor.detector
+    reading.id_hash, reading.detector, reading.variant = sensor.id_hash, sensor.detector, sensor.variant
     reading.warm, reading.afresh = sensor.warm, sensor.learning_count == 1
     reading.shared, reading.joins = sensor.shared, rule.joins
     reading.least_deviation, reading.direction = rule.least_deviation, rule.direction

@@ -44,7 +44,7 @@ class Outbox:
         news["position"], news["event"], news["time"] = NO_POSITION, events, times
         news["due"] = times
         news["since"] = table["time"][rows] if since is None else since
-        for name in "id_hash", "detector":
+        for name in "id_hash", "detector", "variant":
             news[name] = table[name][rows]
         for name in "value", "register", "expected", "lower", "upper", "score":
             news[name] = np.nan

@@ -7,7 +7,7 @@ import numpy as np
 
 from sensieve.candidates import LIMIT
 from sensieve.compiled import Array, Row, helper
-from sensieve.config import Rule
+from sensieve.config.settings import Rule
 from sensieve.detectors.base import LARGEST_SCORE, Detector
 from sensieve.times import NEVER, parse_duration
 

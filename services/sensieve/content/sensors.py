@@ -54,9 +54,12 @@ class _Portable(Struct):
 class Sensors:
     def __init__(self, config: Config, fields: Fields) -> None:
         self._config = config
-        self._rule_detectors = [detectors.NAMES.index(rule.detector) for rule in config.rules]
+        self.detectors = [detectors.build(rule) for rule in config.rules]
+        self._codes = [detectors.REGISTRY.index(type(each)) for each in self.detectors]
         self.table = SensorTable("sensor", SENSOR, fields)
-        self.states = [Table(f"detector.{kind.name}", kind.state, fields) for kind in detectors.REGISTRY]
+        self.states = [
+            Table(f"detector.{kind.name}", kind.state_for(self.detectors), fields) for kind in detectors.REGISTRY
+        ]
         self.zones = _Codes[ZoneInfo]()
         self.fleets = _Codes[str]()
         self._clocks = np.zeros(0, health.CLOCK)
@@ -210,11 +213,13 @@ class Sensors:
             self._fleet[row] = self.fleets.items[fleet]
         elif self._fleet[row] != self.fleets.items[fleet]:
             self._moving.add(row)
-        detector = self._rule_detectors[rule]
-        if sensor["slot"] < 0 or sensor["detector"] != detector:
+        detector, code = self.detectors[rule], self._codes[rule]
+        same = sensor["slot"] >= 0 and (sensor["detector"], sensor["variant"]) == (code, detector.variant)
+        if not (same and detector.fits(self.states[code].rows[sensor["slot"]])):
             if sensor["slot"] >= 0:
                 self.states[sensor["detector"]].release([int(sensor["slot"])])
-            sensor["detector"], sensor["slot"] = detector, self.states[detector].allocate(1)[0]
+            sensor["detector"], sensor["variant"] = code, detector.variant
+            sensor["slot"] = self.states[code].allocate(1)[0]
             sensor["learning_count"], sensor["warm"] = 0, False
             self.table.touch(np.array([row]))
 

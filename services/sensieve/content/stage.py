@@ -8,7 +8,8 @@ import numpy as np
 from sensieve import detectors
 from sensieve.candidates import EXPIRED, MOVED, SCORED, SILENT, Block, Detail, join
 from sensieve.compiled import Array
-from sensieve.config import Config, Rule
+from sensieve.config import Config
+from sensieve.config.settings import Rule
 from sensieve.content import health, intake, rules, signature, summaries
 from sensieve.content.outbox import Outbox
 from sensieve.content.scoring import Scorer
@@ -56,9 +57,10 @@ class ContentStage:
         """With `greets`, each sensor's first reading is forwarded, in case another partition takes it for silent."""
         self._greets = greets
         self._config = config
-        self._detectors = [detectors.build(rule) for rule in config.rules]
-        self._rules = rules.as_rows(config.rules, self._detectors)
+        self._live = health.LIVE + max((source.delay for source in config.settings.sources), default=0)
         self.sensors = Sensors(config, fields or {})
+        self._detectors = self.sensors.detectors
+        self._rules = rules.as_rows(config.rules, self._detectors)
         self._scorer = Scorer(config, self._detectors, self.sensors)
         self.longest_moment = self._scorer.longest_moment
 
@@ -124,7 +126,7 @@ class ContentStage:
         readings["witness"] = False  # which they are depends on the batch
 
         heard = np.unique(table["fleet"][rows])
-        live = np.abs(health.reached(sensors.clocks[heard]) - now) <= health.LIVE
+        live = np.abs(health.reached(sensors.clocks[heard]) - now) <= self._live
         sensors.clocks["heard"][heard] = np.where(live, now, 0)
         return Scored(readings, fates[:end], filled, cleansing)
 

@@ -6,13 +6,12 @@ Sums are whole numbers, so they add up to the same in any order.
 
 import numpy as np
 
-from sensieve.candidates import MOST_WITNESSES, SUMMARY, summed
+from sensieve.candidates import EARLY, MOST_WITNESSES, SUMMARY, summed
 from sensieve.compiled import Array, kernel
-from sensieve.config import ContextSection
+from sensieve.config.settings import ContextSection
 from sensieve.times import SECOND, parse_duration
 
 USUAL_MOMENT = 5 * SECOND
-EARLY = 16  # a stamp early by one part in this many of its window still counts for the slot that it was meant for
 
 
 def longest_moment(settings: ContextSection) -> int:

@@ -4,7 +4,7 @@ import numpy as np
 from msgspec import Struct, field, msgpack
 
 from sensieve.compiled import Array
-from sensieve.config import MAX_COVARIATES
+from sensieve.config.settings import MAX_COVARIATES
 from sensieve.state import Changes, Fields
 from sensieve.times import HOUR
 

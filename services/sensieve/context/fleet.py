@@ -12,7 +12,7 @@ from sensieve.alerts.incidents import Incidents
 from sensieve.alerts.reasons import Verdict
 from sensieve.candidates import EXPIRED, MOVED, SILENT
 from sensieve.compiled import Array, Row
-from sensieve.config import ContextSection
+from sensieve.config.settings import ContextSection
 from sensieve.context import judge, profiles
 from sensieve.context.covariates import Covariates
 from sensieve.context.departed import Departed

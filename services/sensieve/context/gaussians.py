@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from sensieve.compiled import Array, Row, helper
-from sensieve.config import MAX_COVARIATES
+from sensieve.config.settings import MAX_COVARIATES
 from sensieve.times import EPOCH_HOUR_OF_WEEK, HOUR, HOURS_IN_WEEK, WEEK
 
 ONE, USUAL, PEERS, FIRST_COVARIATE = range(4)

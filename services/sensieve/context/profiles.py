@@ -8,7 +8,8 @@ from msgspec import Struct, field, msgpack
 
 from sensieve.candidates import FULL_HISTORY, Detail
 from sensieve.compiled import Array, kernel
-from sensieve.config import Attributes, ContextSection
+from sensieve.config import Attributes
+from sensieve.config.settings import ContextSection
 from sensieve.context import clustering
 from sensieve.context.gaussians import CELL, CELLS, regroup
 from sensieve.state import Changes, Fields, SensorTable, Table, Texts, gather

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from sensieve.config import Settings
+from sensieve.config.settings import Settings
 from sensieve.demo import servers
 from sensieve.demo.servers import LOOPBACK, Process
 from sensieve.errors import SensieveError

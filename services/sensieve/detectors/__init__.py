@@ -2,24 +2,35 @@
 
 import numpy as np
 
-from sensieve.config import Config, Rule
+from sensieve.compiled import Row
+from sensieve.config import Config
+from sensieve.config.settings import Rule
+from sensieve.detectors import plugins
 from sensieve.detectors.auto import Auto
 from sensieve.detectors.base import Detector
 from sensieve.detectors.gaussian import Gaussian
 from sensieve.detectors.load import Drm, Naive, SeasonalNaive, Vanilla
+from sensieve.detectors.plugins import Plugin
 from sensieve.detectors.robust import DrmRobust
 from sensieve.errors import InputError
 
 # Append only: state and candidates name a detector by its place here.
-REGISTRY: tuple[type[Detector], ...] = (Gaussian, Auto, Naive, SeasonalNaive, Vanilla, Drm, DrmRobust)
-NAMES = [detector.name for detector in REGISTRY]
+REGISTRY: tuple[type[Detector], ...] = (Gaussian, Auto, Naive, SeasonalNaive, Vanilla, Drm, DrmRobust, Plugin)
+_BUILT_IN = {kind.name: kind for kind in REGISTRY if kind is not Plugin}
+NAMES = list(_BUILT_IN)
 SEASONAL = np.array([detector.seasonal for detector in REGISTRY])
 
 
 def build(rule: Rule) -> Detector:
-    if rule.detector not in NAMES:
-        raise InputError(f'unknown detector "{rule.detector}"; choose from {", ".join(NAMES)}')
-    return REGISTRY[NAMES.index(rule.detector)](rule)
+    if rule.detector not in NAMES and rule.detector not in plugins.names():
+        raise InputError(f'unknown detector "{rule.detector}"; choose from {", ".join(NAMES + plugins.names())}')
+    return _BUILT_IN.get(rule.detector, Plugin)(rule)
+
+
+def name_in(row: Row) -> str:
+    """Of the detector of a reading or a sensor."""
+    kind = REGISTRY[row["detector"]]
+    return plugins.name_of(row["variant"]) if kind is Plugin else kind.name
 
 
 def any_cleanses(config: Config) -> bool:

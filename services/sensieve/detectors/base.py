@@ -2,12 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import numpy as np
 
 from sensieve.compiled import Array, Row, helper
-from sensieve.config import Rule
+from sensieve.config.settings import Rule
 from sensieve.times import parse_duration
 
 LARGEST_SCORE = 1e9  # scores stay finite, whatever a sensor sends
@@ -28,6 +29,7 @@ class Detector(ABC):
     seasonal: ClassVar[bool] = False  # it knows the time of week, and sets `usual` itself
     for_load: ClassVar[bool] = False  # it takes the temperature itself, and cleanses unless its rule says not to
     options: ClassVar[tuple[str, ...]] = ()  # of the rule's keys that only some detectors have
+    variant = 0  # tells apart detectors that share an entry of the registry
 
     def __init__(self, rule: Rule) -> None:
         warmup = self.default_warmup if rule.warmup is None else rule.warmup
@@ -40,6 +42,15 @@ class Detector(ABC):
             self.sigmas = math.sqrt(-2 * math.log(rule.probability * math.sqrt(2 * math.pi)))
         self.sigmas /= rule.sensitivity or 1.0
         self.cleanses = self.for_load if rule.cleanse is None else rule.cleanse
+
+    @classmethod
+    def state_for(cls, used: Iterable["Detector"]) -> np.dtype[Any]:
+        """The row that serves these detectors."""
+        return cls.state
+
+    def fits(self, state: Row) -> bool:
+        """Whether it can go on from a row that was stored under other settings."""
+        return True
 
     @staticmethod
     @abstractmethod

@@ -16,13 +16,13 @@ RECORDS_IN_FLIGHT = 5000
 
 def publish(cluster: Cluster, readings: Iterable[Batch], even_missing: Container[str] = ()) -> int:
     """Send each reading as a record keyed by its sensor. Return how many Kafka confirmed."""
-    cluster.prepare("readings")
-    topic, sent = cluster.name("readings"), 0
+    cluster.prepare("published")
+    topic, sent = cluster.name("published"), 0
     records = (record for batch in readings for record in wire.encode(batch, even_missing))
     with cluster.explained(), closing(cluster.producer()) as producer:
         while chunk := list(islice(records, RECORDS_IN_FLIGHT)):
             futures = [
-                producer.send(topic, value, key, partition=cluster.partition_for("readings", key))
+                producer.send(topic, value, key, partition=cluster.partition_for("published", key))
                 for key, value in chunk
             ]
             producer.flush()

@@ -24,8 +24,8 @@ from kafka.errors import (
 )
 from kafka.partitioner import murmur2
 
-from sensieve import detectors
-from sensieve.config import Config, Settings
+from sensieve.config import Config
+from sensieve.config.settings import Settings, Source
 from sensieve.engines.security import Security
 from sensieve.errors import KafkaTrouble
 
@@ -51,6 +51,13 @@ class Topic(NamedTuple):
     partitions: int
 
 
+class Lane(NamedTuple):
+    """A partition of a topic."""
+
+    topic: str
+    partition: int
+
+
 class Commit(NamedTuple):
     offset: int
     origin: str  # Kafka keeps commits by the topic's name, so one can outlive the records that it is about
@@ -59,18 +66,21 @@ class Commit(NamedTuple):
 class Cluster:
     """Topics are named by their suffixes. Threads may share one, and then take turns."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, *, prefixed: bool = True) -> None:
+        """With a prefix, "readings" is whichever topic the content stage reads, and "published" is PREFIX.readings."""
         self.servers = [server.strip() for server in settings.kafka.servers.split(",")]
         self.security = Security(settings.kafka)
         self.topics: dict[str, Topic] = {}  # as `prepare` last saw them
-        self._prefix = settings.prefix
+        self._settings = settings
+        self._prefix = f"{settings.prefix}." if prefixed else ""
+        self._special = {"readings": settings.input_topic, "published": settings.published} if prefixed else {}
         self._default_partitions = settings.kafka.partitions
         self._admin: Any = None
         self._lock = threading.RLock()
 
     def name(self, suffix: str) -> str:
         """The full name of a topic or a consumer group."""
-        return f"{self._prefix}.{suffix}"
+        return self._special.get(suffix) or f"{self._prefix}{suffix}"
 
     def partitions(self, topic: str) -> int:
         return self.topics[topic].partitions
@@ -84,7 +94,8 @@ class Cluster:
 
     def describe(self, topics: Iterable[str]) -> dict[str, Topic]:
         """Those that exist now."""
-        suffixes = {self.name(topic): topic for topic in topics}
+        if not (suffixes := {self.name(topic): topic for topic in topics}):
+            return {}
         with self.admin() as admin:
             described = admin.describe_topics(list(suffixes))
             for topic in described:
@@ -96,11 +107,18 @@ class Cluster:
             if topic["partitions"]
         }
 
+    def matching(self, source: Source) -> list[str]:
+        """The full names of a source's topics."""
+        with self.admin() as admin:
+            return sorted(name for name in admin.list_topics() if self._settings.source_of(name) is source)
+
     def prepare(self, *topics: str) -> None:
         """Create the topics that are missing, and learn how many partitions each has."""
         with self.admin() as admin:
             existing = set(admin.list_topics())
             for topic in sorted(topic for topic in topics if self.name(topic) not in existing):
+                if not self.name(topic).startswith(self._prefix):
+                    raise KafkaTrouble(f"there is no topic {self.name(topic)}; create it, or correct [[sources]]")
                 size = self.partitions(topic) if topic in self.topics else self._default_partitions
                 try:
                     admin.create_topics({self.name(topic): {"num_partitions": size}})
@@ -117,20 +135,27 @@ class Cluster:
 
     def ends(self, topic: str, partitions: Iterable[int]) -> dict[int, int]:
         """The offset after each one's last record that is not in an open transaction."""
-        return self._offsets(topic, partitions, OffsetSpec.LATEST)
+        return _by_number(self.ends_of(Lane(topic, number) for number in partitions))
 
     def starts(self, topic: str, partitions: Iterable[int]) -> dict[int, int]:
-        return self._offsets(topic, partitions, OffsetSpec.EARLIEST)
+        return _by_number(self.starts_of(Lane(topic, number) for number in partitions))
 
     def committed(self, group: str, topic: str, partitions: Iterable[int]) -> dict[int, Commit]:
+        return _by_number(self.commits(group, (Lane(topic, number) for number in partitions)))
+
+    def ends_of(self, lanes: Iterable[Lane]) -> dict[Lane, int]:
+        return self._offsets(lanes, OffsetSpec.LATEST)
+
+    def starts_of(self, lanes: Iterable[Lane]) -> dict[Lane, int]:
+        return self._offsets(lanes, OffsetSpec.EARLIEST)
+
+    def commits(self, group: str, lanes: Iterable[Lane]) -> dict[Lane, Commit]:
         """Offset 0 where the group has none."""
-        name, places = self.name(group), [TopicPartition(self.name(topic), number) for number in partitions]
-        found = self._ask(lambda admin: admin.list_group_offsets({name: places})).get(name, {})
+        name, places = self.name(group), self._places(lanes)
+        found = self._ask(lambda admin: admin.list_group_offsets({name: list(places)})).get(name, {})
         # confluent-kafka stores the end of a C string too.
-        commits = {
-            place.partition: Commit(max(0, at.offset), (at.metadata or "").rstrip("\0")) for place, at in found.items()
-        }
-        return {place.partition: commits.get(place.partition, Commit(0, "")) for place in places}
+        commits = {place: Commit(max(0, at.offset), (at.metadata or "").rstrip("\0")) for place, at in found.items()}
+        return {lane: commits.get(place, Commit(0, "")) for place, lane in places.items()}
 
     @contextmanager
     def admin(self) -> Iterator[Any]:
@@ -203,14 +228,28 @@ class Cluster:
             **self.security.for_kafka_python(),
         }
 
-    def _offsets(self, topic: str, partitions: Iterable[int], which: Any) -> dict[int, int]:
-        wanted = {TopicPartition(self.name(topic), number): which for number in partitions}
-        found = self._ask(lambda admin: admin.list_partition_offsets(wanted, "read_committed"))
-        return {place.partition: answer.offset for place, answer in found.items()}
+    def _places(self, lanes: Iterable[Lane]) -> dict[Any, Lane]:
+        return {TopicPartition(self.name(lane.topic), lane.partition): lane for lane in lanes}
+
+    def _offsets(self, lanes: Iterable[Lane], which: Any) -> dict[Lane, int]:
+        places = self._places(lanes)
+        found = self._ask(lambda admin: admin.list_partition_offsets(dict.fromkeys(places, which), "read_committed"))
+        return {places[place]: answer.offset for place, answer in found.items()}
+
+
+def _by_number(by_lane: dict[Lane, Answer]) -> dict[int, Answer]:
+    return {lane.partition: answer for lane, answer in by_lane.items()}
 
 
 def topics_for(config: Config) -> list[str]:
-    return ["readings", "candidates", "alerts", "rejected", *["cleansed"] * detectors.any_cleanses(config)]
+    from sensieve import detectors  # spares `tail` the import of numba
+
+    settings = config.settings
+    optional = {
+        "cleansed": detectors.any_cleanses(config),
+        "published": settings.input_topic != settings.published and not settings.in_place,
+    }
+    return ["readings", "candidates", "alerts", "rejected", *(name for name, wanted in optional.items() if wanted)]
 
 
 def _connect(kind: Any, **options: Any) -> Any:
@@ -234,6 +273,6 @@ def patiently(ask: Callable[[], Answer]) -> Answer:
     return ask()
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=2**18)
 def _hash(key: bytes) -> int:
     return int(murmur2(key)) & 0x7FFFFFFF

@@ -25,9 +25,10 @@ from faust.transport.drivers import aiokafka as driver
 from faust.types import TP
 
 from sensieve.engines.cluster import Commit
-from sensieve.engines.link import BATCH_RECORDS, POLL_SECONDS, Link, Member, Outgoing, Records
+from sensieve.engines.link import BATCH_RECORDS, POLL_SECONDS, Link, Member, Outgoing
 from sensieve.engines.security import Security
 from sensieve.errors import KafkaTrouble
+from sensieve.records import Records
 
 FETCH_SECONDS = 0.1
 POSITION_SECONDS = 0.25
@@ -160,10 +161,7 @@ class _Link:
             if message.turn is self.turn:
                 by_partition[message.partition].append(message)
         self.turn.given += sum(map(len, by_partition.values()))
-        return [
-            Records(number, [m.offset for m in part], [m.value for m in part], {m.offset: m.key for m in part}.get)
-            for number, part in by_partition.items()
-        ]
+        return [_records(self.topic, number, part) for number, part in by_partition.items()]
 
     def positions(self) -> dict[int, int]:
         positions = self.turn.positions
@@ -289,6 +287,11 @@ class _Link:
 
     async def _assigned(self, *_: Any, **__: Any) -> None:
         self._inbox.put(partial(self._member.assigned, [tp.partition for tp in self._app.consumer.assignment()]))
+
+
+def _records(topic: str, partition: int, messages: list[Any]) -> Records:
+    at, values = {message.offset: message for message in messages}, [message.value for message in messages]
+    return Records(topic, partition, list(at), values, lambda n: at[n].key, lambda n: round(at[n].timestamp * 1000))
 
 
 async def _cancel_other_tasks() -> None:

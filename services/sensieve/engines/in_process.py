@@ -12,10 +12,12 @@ from sensieve.candidates import SCORED, join
 from sensieve.compiled import Array
 from sensieve.config import Config
 from sensieve.content.stage import ContentStage
+from sensieve.context.fleet import Outcome
 from sensieve.context.stage import ContextStage
 from sensieve.engines.clock import wall_clock
 from sensieve.formats import wire
 from sensieve.records import Alert, Batch
+from sensieve.state import Fields
 from sensieve.times import HOUR, NEVER
 
 BATCH_READINGS = 50_000
@@ -26,56 +28,63 @@ class Step:
     """Readings whose scores are final, and the alerts that they caused."""
 
     readings: Array  # SCORED
-    sensor: Array  # for each, the index into the input's `ids`
+    sensor: Array  # for each, the label that came with it
     alerts: list[Alert]
     with_filled: tuple[Array, Array]  # the same two, with the missing readings that were cleansed in their places
 
 
 class Pipeline:
-    def __init__(self, config: Config) -> None:
-        self.content = ContentStage(config)
-        self.context = ContextStage(config)
+    def __init__(self, config: Config, content: Fields | None = None, context: Fields | None = None) -> None:
+        self.content = ContentStage(config, content)
+        self.context = ContextStage(config, context)
         self.counts: Counter[str] = Counter()
         self.skipped: Counter[str] = Counter()
+        self._held, self._labels = np.zeros(0, SCORED), np.zeros(0, np.intp)  # whose verdicts may still change
+
+    @property
+    def holding(self) -> bool:
+        return len(self._held) > 0
 
     def run(self, readings: Batch, batch_size: int = BATCH_READINGS) -> Iterator[Step]:
-        """Judge readings that are sorted by time."""
+        """Judge readings that are sorted by time. Each is labelled with its index into `ids`."""
         return self.stream([readings], batch_size)
 
     def stream(self, parts: Iterable[Batch], batch_size: int = BATCH_READINGS) -> Iterator[Step]:
         """The same, for consecutive parts that share their `ids`."""
-        held, held_sensor = np.zeros(0, SCORED), np.zeros(0, np.intp)
-        now = wall_clock()
         cuts = ((part, slice(start, start + batch_size)) for part in parts for start in range(0, len(part), batch_size))
         for current, following in pairwise(chain(cuts, [None])):
             assert current is not None
             readings, cut = current
-            scored = self.content.process(readings[cut], now=now)
-            outcome = self.context.process(scored.blocks)
             horizon = int(following[0].time[following[1].start]) if following else NEVER
-            self.context.advance(horizon, outcome)
+            yield self.step(readings[cut], readings.sensor[cut], horizon)
 
-            rows, places = scored.with_filled()
-            held, held_sensor = join([held, rows]), np.concatenate([held_sensor, readings.sensor[cut][places]])
-            for verdicts in outcome.verdicts:
-                held[np.searchsorted(held["position"], verdicts["position"])] = verdicts
-            final = int(np.searchsorted(held["time"], horizon - self.content.longest_moment))
-            alerts = [alert for _, alert in sorted(outcome.alerts, key=lambda pair: (pair[0], pair[1].sensor_id or ""))]
+    def step(self, batch: Batch, labels: Array, horizon: int) -> Step:
+        """Take in a batch, after which no reading earlier than `horizon` is to come."""
+        scored = self.content.process(batch, now=wall_clock())
+        rows, places = scored.with_filled()
+        self._held, self._labels = join([self._held, rows]), np.concatenate([self._labels, labels[places]])
+        self.skipped += scored.skipped
+        self.counts.update(readings=len(scored.readings), flags=scored.flags)
+        return self.advance(horizon, self.context.process(scored.blocks))
 
-            self.skipped += scored.skipped
-            self.counts.update(
-                readings=len(scored.readings),
-                flags=scored.flags,
-                confirmed=outcome.confirmed,
-                cleared=outcome.cleared,
-                raised=outcome.raised,
-                incidents=sum(alert.status == "firing" for alert in alerts),
-            )
-            done = real = held[:final], held_sensor[:final]
-            if done[0]["probe"].any():
-                real = done[0][~done[0]["probe"]], done[1][~done[0]["probe"]]
-            yield Step(*real, alerts, done)
-            held, held_sensor = held[final:], held_sensor[final:]
+    def advance(self, horizon: int, outcome: Outcome | None = None) -> Step:
+        outcome, held = outcome or Outcome(), self._held
+        self.context.advance(horizon, outcome)
+        for verdicts in outcome.verdicts:
+            held[np.searchsorted(held["position"], verdicts["position"])] = verdicts
+        alerts = [alert for _, alert in sorted(outcome.alerts, key=lambda pair: (pair[0], pair[1].sensor_id or ""))]
+        self.counts.update(
+            confirmed=outcome.confirmed,
+            cleared=outcome.cleared,
+            raised=outcome.raised,
+            incidents=sum(alert.status == "firing" for alert in alerts),
+        )
+        final = int(np.argmax(np.append(held["due"] >= horizon, True)))
+        done = real = held[:final], self._labels[:final]
+        if done[0]["probe"].any():
+            real = done[0][~done[0]["probe"]], done[1][~done[0]["probe"]]
+        self._held, self._labels = held[final:], self._labels[final:]
+        return Step(*real, alerts, done)
 
 
 def compile_kernels(names: Iterable[str] = detectors.NAMES) -> None:

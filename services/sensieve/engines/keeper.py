@@ -89,7 +89,8 @@ class Keeper:
 
     def _begin_round(self) -> None:
         self._in_round = unsaved = self._unsaved
-        others = {each: (each.epoch, each.serial) for each in self.partitions.values() if each not in dict(unsaved)}
+        saving = dict(unsaved)
+        others = {each: (each.epoch, each.serial) for each in self.partitions.values() if each not in saving}
         self._round, self._round_began = _in_background(self._run_round, unsaved, others), time.monotonic()
 
     def _run_round(

@@ -1,4 +1,4 @@
-"""The default engine, on confluent-kafka."""
+"""The default engine, on confluent-kafka, whose clients also serve for re-keying."""
 
 import logging
 from bisect import bisect_left
@@ -9,9 +9,10 @@ from typing import Any
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Producer, TopicPartition
 
-from sensieve.engines.cluster import Commit
-from sensieve.engines.link import BATCH_RECORDS, POLL_SECONDS, Link, Member, Outgoing, Records
+from sensieve.engines.cluster import Cluster, Commit, Lane
+from sensieve.engines.link import BATCH_RECORDS, POLL_SECONDS, Link, Member, Outgoing
 from sensieve.errors import KafkaTrouble
+from sensieve.records import Records
 
 SYSLOG_CRITICAL = 2  # below this it reports every attempt to reconnect; the worker says once that Kafka is away
 REFUSALS = (
@@ -28,26 +29,14 @@ def connect(member: Member) -> Link:
     return _Link(member)
 
 
-class _Link:
-    def __init__(self, member: Member) -> None:
-        self._member = member
+class Sender:
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
         self._failed: KafkaError | None = None
-        self._moved = False  # by a rebalance during the present poll
-        self._closing = False
-        self._reading: list[TopicPartition] = []
-        shared: dict[str, Any] = {
-            "bootstrap.servers": ",".join(member.cluster.servers),
-            "client.id": "sensieve",
-            "allow.auto.create.topics": False,
-            "reconnect.backoff.max.ms": 1000,
-            "logger": log,
-            "log_level": SYSLOG_CRITICAL,
-            **member.cluster.security.for_librdkafka(),
-        }
-        with self._explained():
+        with _explained(cluster):
             self._producer = Producer(
                 {
-                    **shared,
+                    **_options(cluster),
                     "enable.idempotence": True,  # keeps the order through retries
                     "enable.gapless.guarantee": True,  # a later block would hide a lost one from the replay
                     "message.timeout.ms": 0,
@@ -56,47 +45,9 @@ class _Link:
                     "on_delivery": self._undelivered,
                 }
             )
-            self._consumer = Consumer(
-                {
-                    **shared,
-                    "group.id": member.group,
-                    "enable.auto.commit": False,
-                    "auto.offset.reset": "earliest",
-                    "session.timeout.ms": round(member.session_seconds * 1000),
-                    "heartbeat.interval.ms": round(member.session_seconds * 100),
-                    "fetch.queue.backoff.ms": 10,  # the default pauses a second whenever the queue is full
-                    "fetch.wait.max.ms": 100,
-                }
-            )
-            self._consumer.subscribe(
-                [member.topic], on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._lost
-            )
-
-    def read(self, offsets: Mapping[int, int]) -> None:
-        """With the eager protocol the group's assignment and the client's are apart, and the latter may be less."""
-        self._reading = self._partitions(offsets)
-        with self._explained():
-            self._consumer.assign(self._reading)
-
-    def poll(self) -> list[Records]:
-        self._moved = False
-        by_partition = defaultdict(list)
-        with self._explained():
-            for message in self._consumer.consume(BATCH_RECORDS, POLL_SECONDS):
-                if (error := message.error()) is None:
-                    by_partition[message.partition()].append(message)
-                elif error.fatal() or error.code() in REFUSALS:
-                    raise KafkaException(error)
-                else:
-                    log.warning("Kafka: %s", self._member.cluster.security.credentials.scrub(error.str()))
-        return [] if self._moved else [_records(partition, part) for partition, part in by_partition.items()]
-
-    def positions(self) -> dict[int, int]:
-        with self._explained():
-            return {each.partition: each.offset for each in self._consumer.position(self._reading) if each.offset > 0}
 
     def send(self, outgoing: Sequence[Outgoing]) -> None:
-        with self._explained():
+        with _explained(self._cluster):
             for record in outgoing:
                 while True:
                     try:
@@ -106,40 +57,120 @@ class _Link:
                         self._producer.poll(POLL_SECONDS)
 
     def confirmed(self, seconds: float) -> bool:
-        with self._explained():
+        with _explained(self._cluster):
             left = self._producer.flush(seconds)
             if self._failed is not None:
                 raise KafkaException(self._failed)
         return not left
 
-    def commit(self, commits: Mapping[int, Commit]) -> None:
-        places = [TopicPartition(self._member.topic, number, *commit) for number, commit in commits.items()]
-        with suppress(KafkaException):
-            self._consumer.commit(offsets=places, asynchronous=True)
-
     def close(self) -> None:
-        self._closing = True
         with suppress(KafkaException):
             self._producer.purge(blocking=False)
             self._producer.flush(0)
-        with suppress(KafkaException):
-            self._consumer.close()
-        del self._producer, self._consumer  # their callbacks hold the link, and so all state
-
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except KafkaException as error:
-            said = self._member.cluster.security.credentials.scrub(error.args[0].str())
-            raise KafkaTrouble(f"Kafka failed: {said}") from None
-
-    def _partitions(self, offsets: Mapping[int, int]) -> list[TopicPartition]:
-        topic = self._member.topic
-        return [TopicPartition(topic, number, offset or OFFSET_BEGINNING) for number, offset in offsets.items()]
+        del self._producer  # its callback holds us
 
     def _undelivered(self, error: KafkaError | None, _: object) -> None:
         self._failed = self._failed or error
+
+
+class Reader:
+    """Reads what it is told to, whether or not it is a member of its group."""
+
+    def __init__(self, cluster: Cluster, group: str, session_seconds: float = 10) -> None:
+        self._cluster = cluster
+        self._reading: list[TopicPartition] = []
+        self._paused: set[Lane] = set()
+        with _explained(cluster):
+            self.consumer = Consumer(
+                {
+                    **_options(cluster),
+                    "group.id": group,
+                    "enable.auto.commit": False,
+                    "auto.offset.reset": "earliest",
+                    "session.timeout.ms": round(session_seconds * 1000),
+                    "heartbeat.interval.ms": round(session_seconds * 100),
+                    "fetch.queue.backoff.ms": 10,  # the default pauses a second whenever the queue is full
+                    "fetch.wait.max.ms": 100,
+                }
+            )
+
+    def read(self, offsets: Mapping[Lane, int]) -> None:
+        """With the eager protocol the group's assignment and the client's are apart, and the latter may be less."""
+        self._reading = [TopicPartition(*lane, offset or OFFSET_BEGINNING) for lane, offset in offsets.items()]
+        with _explained(self._cluster):
+            self.consumer.assign(self._reading)
+
+    def pause(self, lanes: set[Lane]) -> None:
+        """These and no others."""
+        with _explained(self._cluster):
+            self.consumer.pause([TopicPartition(*lane) for lane in lanes - self._paused])
+            self.consumer.resume([TopicPartition(*lane) for lane in self._paused - lanes])
+        self._paused = lanes
+
+    def poll(self) -> list[Records]:
+        by_lane = defaultdict(list)
+        with _explained(self._cluster):
+            for message in self.consumer.consume(BATCH_RECORDS, POLL_SECONDS):
+                if (error := message.error()) is None:
+                    by_lane[message.topic(), message.partition()].append(message)
+                elif error.fatal() or error.code() in REFUSALS:
+                    raise KafkaException(error)
+                else:
+                    log.warning("Kafka: %s", self._cluster.security.credentials.scrub(error.str()))
+        return [_records(*lane, messages) for lane, messages in by_lane.items()]
+
+    def positions(self) -> dict[Lane, int]:
+        with _explained(self._cluster):
+            places = self.consumer.position(self._reading)
+        return {Lane(each.topic, each.partition): each.offset for each in places if each.offset > 0}
+
+    def commit(self, commits: Mapping[Lane, Commit]) -> None:
+        places = [TopicPartition(*lane, *commit) for lane, commit in commits.items()]
+        with suppress(KafkaException):
+            self.consumer.commit(offsets=places, asynchronous=True)
+
+    def close(self) -> None:
+        with suppress(KafkaException):
+            self.consumer.close()
+        del self.consumer  # its callbacks hold the link, and so all state
+
+
+class _Link:
+    def __init__(self, member: Member) -> None:
+        self._member = member
+        self._moved = False  # by a rebalance during the present poll
+        self._closing = False
+        self._sender = Sender(member.cluster)
+        self._reader = Reader(member.cluster, member.group, member.session_seconds)
+        with _explained(member.cluster):
+            self._reader.consumer.subscribe(
+                [member.topic], on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._lost
+            )
+
+    def read(self, offsets: Mapping[int, int]) -> None:
+        self._reader.read({Lane(self._member.topic, number): offset for number, offset in offsets.items()})
+
+    def poll(self) -> list[Records]:
+        self._moved = False
+        polled = self._reader.poll()
+        return [] if self._moved else polled
+
+    def positions(self) -> dict[int, int]:
+        return {lane.partition: offset for lane, offset in self._reader.positions().items()}
+
+    def send(self, outgoing: Sequence[Outgoing]) -> None:
+        self._sender.send(outgoing)
+
+    def confirmed(self, seconds: float) -> bool:
+        return self._sender.confirmed(seconds)
+
+    def commit(self, commits: Mapping[int, Commit]) -> None:
+        self._reader.commit({Lane(self._member.topic, number): commit for number, commit in commits.items()})
+
+    def close(self) -> None:
+        self._closing = True
+        self._sender.close()
+        self._reader.close()
 
     def _assigned(self, _: Consumer, partitions: list[TopicPartition]) -> None:
         self._moved = True
@@ -147,7 +178,7 @@ class _Link:
         self._member.assigned([each.partition for each in partitions])
 
     def _revoked(self, _: Consumer, __: list[TopicPartition], *, lost: bool = False) -> None:
-        self._moved, self._reading = True, []
+        self._moved = True
         if not self._closing:
             self._member.revoked(lost=lost)
 
@@ -155,7 +186,30 @@ class _Link:
         self._revoked(consumer, partitions, lost=True)
 
 
-def _records(partition: Any, messages: list[Any]) -> Records:
-    offsets = [message.offset() for message in messages]
-    values = [message.value() for message in messages]
-    return Records(partition, offsets, values, lambda offset: messages[bisect_left(offsets, offset)].key())
+def _options(cluster: Cluster) -> dict[str, Any]:
+    return {
+        "bootstrap.servers": ",".join(cluster.servers),
+        "client.id": "sensieve",
+        "allow.auto.create.topics": False,
+        "reconnect.backoff.max.ms": 1000,
+        "logger": log,
+        "log_level": SYSLOG_CRITICAL,
+        **cluster.security.for_librdkafka(),
+    }
+
+
+@contextmanager
+def _explained(cluster: Cluster) -> Iterator[None]:
+    try:
+        yield
+    except KafkaException as error:
+        raise KafkaTrouble(f"Kafka failed: {cluster.security.credentials.scrub(error.args[0].str())}") from None
+
+
+def _records(topic: Any, partition: Any, messages: list[Any]) -> Records:
+    offsets, values = [message.offset() for message in messages], [message.value() for message in messages]
+
+    def at(offset: int) -> Any:
+        return messages[bisect_left(offsets, offset)]
+
+    return Records(topic, partition, offsets, values, lambda n: at(n).key(), lambda n: at(n).timestamp()[1])

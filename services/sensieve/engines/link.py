@@ -1,21 +1,13 @@
 """What a worker asks of a Kafka engine. Any call may raise KafkaTrouble, after which the link is only closed."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from sensieve.engines.cluster import Cluster, Commit
+from sensieve.records import Records
 
 BATCH_RECORDS = 10_000
 POLL_SECONDS = 0.05
-
-
-class Records(NamedTuple):
-    """Consecutive records of one partition."""
-
-    partition: int
-    offsets: Sequence[int]
-    values: Sequence[bytes | None]
-    key: Callable[[int], bytes | None]  # by offset; only a rejected record's is needed
 
 
 class Outgoing(NamedTuple):

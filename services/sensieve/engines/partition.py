@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 from sensieve.engines.cluster import Commit
-from sensieve.engines.watcher import End
+from sensieve.engines.watcher import Pursuit
 from sensieve.metrics import WorkerMetrics
 from sensieve.state import Stateful
 from sensieve.store.checkpoints import Checkpoint
@@ -30,8 +30,7 @@ class Partition(Generic[State]):
     serial: int = 0
     changed: bool = False
     whole: bool = False  # the next checkpoint must hold everything
-    _target: End | None = field(default=None, repr=False)
-    _announced: int = 0
+    pursuit: Pursuit = field(default_factory=Pursuit)
 
     def checkpoint(self) -> Checkpoint:
         """It must be saved before the next one is taken."""
@@ -63,14 +62,4 @@ class Partition(Generic[State]):
         log.error("Kafka has lost the end of %s, up to offset %d; reading it from its start", self.label, self.offset)
         self.metrics.recoveries.labels("truncated").inc()
         self.origin = f"{self.identity}/{self.epoch}/{self.serial}"
-        self.offset, self.changed, self._target = 0, True, None
-
-    def caught_up(self, latest: End) -> int | None:
-        """A wall-clock time before which all has been read, if that is news."""
-        # A busy partition is never at its latest end, but it does pass an earlier one.
-        target = latest if self._target is None or self.offset >= latest.offset else self._target
-        self._target = latest if self.offset >= target.offset else target
-        if self.offset < target.offset or target.asked <= self._announced:
-            return None
-        self._announced = target.asked
-        return target.asked
+        self.offset, self.changed, self.pursuit = 0, True, Pursuit()

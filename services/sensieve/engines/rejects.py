@@ -7,9 +7,9 @@ from collections import Counter, deque
 import msgspec
 
 from sensieve.engines.cluster import Cluster
-from sensieve.engines.link import Outgoing, Records
+from sensieve.engines.link import Outgoing
 from sensieve.metrics import WorkerMetrics
-from sensieve.records import Rejected
+from sensieve.records import Records, Rejected
 from sensieve.text import printable
 
 # In base64 these fit in a record of default size. A longer one is cut, and can be read whole at its origin.
@@ -26,8 +26,10 @@ log = logging.getLogger(__name__)
 
 class Rejects:
     def __init__(self, cluster: Cluster, topic: str, metrics: WorkerMetrics) -> None:
+        """`topic` is a full name or a pattern."""
         self._cluster = cluster
-        self._topic = cluster.name(topic)
+        self._topic = topic
+        self._barren: int | None = 0  # good records so far, until one has had a reading
         self._metrics = metrics
         self._records = 0
         self._causes: Counter[str] = Counter()
@@ -37,11 +39,11 @@ class Rejects:
 
     def reject(self, records: Records, index: int, cause: str, detail: str) -> Outgoing:
         offset, value = records.offsets[index], records.values[index]
-        key, origin = records.key(offset), f"{self._topic}:{records.partition}".encode()
+        key, origin = records.key(offset), f"{records.topic}:{records.partition}".encode()
         rejected = Rejected(
             cause=cause,
             detail=detail[: 2 * PREVIEW_LENGTH].encode(errors="replace").decode(),
-            topic=self._topic,
+            topic=records.topic,
             partition=records.partition,
             offset=offset,
             size=len(value or b""),
@@ -58,7 +60,13 @@ class Rejects:
     def count(self, records: int) -> None:
         """Good and bad."""
         self._records += records
-        self._metrics.records.inc(records)
+
+    def note_yield(self, records: int, readings: int) -> None:
+        """A mapping that finds nothing rejects nothing either."""
+        if self._barren is not None:
+            before, self._barren = self._barren, None if readings else self._barren + records
+            if self._barren and before < FEWEST_LOUD <= self._barren:
+                log.warning("no record in %s has held a reading so far; sensieve check shows why", self._topic)
 
     def review(self, now: float) -> None:
         """Every stretch of the last minute counts, so that a long calm cannot dilute a sudden flood."""
@@ -68,7 +76,7 @@ class Rejects:
         while self._stretches and self._stretches[0][0] < now - WINDOW_SECONDS:
             self._stretches.popleft()
         rejects, records = self._worst_stretch()
-        self._metrics.rejected_share.set(rejects / records)
+        self._metrics.note_rejected_share(self._topic, rejects / records)
         if rejects >= LOUD_SHARE * records and now - self._said >= WINDOW_SECONDS:
             self._said = now
             [(cause, _)] = sum((causes for _, _, causes in self._stretches), Counter[str]()).most_common(1)

@@ -10,7 +10,7 @@ from kafka.errors import KafkaConnectionError, KafkaError, SaslAuthenticationFai
 from kafka.net.manager import KafkaConnectionManager
 from kafka.net.selector import NetworkSelector
 
-from sensieve.config import KafkaSection
+from sensieve.config.settings import KafkaSection
 from sensieve.credentials import Credentials, explain_tls
 from sensieve.errors import InputError
 

@@ -11,12 +11,13 @@ from typing import Any
 
 from sensieve.engines.cluster import Commit
 from sensieve.engines.keeper import RETRY_SECONDS, Keeper
-from sensieve.engines.link import POLL_SECONDS, Link, Member, Records
+from sensieve.engines.link import POLL_SECONDS, Link, Member
 from sensieve.engines.partition import Partition
 from sensieve.engines.roles import Role
 from sensieve.engines.status import RECONNECT_SECONDS, Status
 from sensieve.engines.watcher import Watcher
 from sensieve.errors import KafkaTrouble, ServerError
+from sensieve.records import Records
 from sensieve.times import SECOND, parse_duration
 
 TICK_SECONDS = 0.5
@@ -85,7 +86,7 @@ class Session:
         if wanted != self._reading and (keeper.restored or not wanted or self._reading or keeper.slow_to_restore):
             self._read(wanted)
         waiting = "joining the group" if keeper.assigned is None else None if keeper.restored else "restoring"
-        self._status.report(trouble, waiting)
+        self._status.report(trouble, waiting or self._role.hindrance)
 
     def _read(self, partitions: dict[int, Partition[Any]]) -> None:
         self._reading = dict(partitions)
@@ -112,6 +113,7 @@ class Session:
             self._fail(error)
             return
         partition.offset, partition.changed = records.offsets[-1] + 1, True
+        self._role.metrics.records.inc(len(records.offsets))
         self._role.rejects.count(len(records.offsets))
         self._link.send(outgoing)
         try:
@@ -140,12 +142,15 @@ class Session:
             self._follow_positions()
         if not self._trouble() and now - self._status.kafka_away_at >= RECONNECT_SECONDS:
             read = [each for number, each in partitions.items() if self._reading.get(number) is each and number in ends]
-            if caught_up := {each: as_of for each in read if (as_of := each.caught_up(ends[each.number]))}:
+            news = {each: each.pursuit.caught_up(each.offset, ends[each.number]) for each in read}
+            if caught_up := {each: as_of for each, as_of in news.items() if as_of}:
                 self._link.send(role.idle(caught_up))
         role.metrics.lag.set(sum(max(0, ends[n].offset - each.offset) for n, each in partitions.items() if n in ends))
         role.metrics.partitions.set(len(partitions) if self._keeper.assigned is not None else 0)
         role.measure([each.state for each in partitions.values()])
         role.rejects.review(now)
+        if self._keeper.assigned is not None:
+            role.follow(self._keeper.assigned)
 
     def _follow_positions(self) -> None:
         positions = self._link.positions()

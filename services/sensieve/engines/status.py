@@ -5,7 +5,7 @@ import math
 import time
 
 from sensieve.errors import ServerError
-from sensieve.metrics import WorkerMetrics
+from sensieve.metrics import SERVERS, WorkerMetrics
 from sensieve.text import printable
 
 STALLED_SECONDS = 120  # without a report; a first batch may spend half a minute compiling kernels
@@ -51,5 +51,5 @@ class Status:
             elif server is None:
                 log.info("resumed after %.0f s", now - self._paused_at)
             self._server = server
-            for name in "kafka", "redis":
+            for name in SERVERS:
                 self._metrics.paused.labels(name).set(name == server)

@@ -19,6 +19,23 @@ class End(NamedTuple):
     asked: int  # wall clock: every record written before then has a lower offset
 
 
+class Pursuit:
+    """A busy partition is never read to its latest end, but its reader does pass an earlier one."""
+
+    def __init__(self) -> None:
+        self._target: End | None = None
+        self._announced = 0
+
+    def caught_up(self, offset: int, latest: End) -> int | None:
+        """A wall-clock time before which all has been read, if that is news."""
+        target = latest if self._target is None or offset >= latest.offset else self._target
+        self._target = latest if offset >= target.offset else target
+        if offset < target.offset or target.asked <= self._announced:
+            return None
+        self._announced = target.asked
+        return target.asked
+
+
 class Watcher:
     """Asks from a thread and a connection of its own, so that a slow broker never holds up a batch."""
 

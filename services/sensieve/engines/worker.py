@@ -30,6 +30,7 @@ GROWN = {
     "candidates": "Fleets stay where their state is, so the new ones get none",
     "alerts": "An open incident may be resolved in another partition than it fired in",
     "cleansed": "A sensor's later readings may go to another partition",
+    "published": "They are re-keyed like the others",
     "rejected": "They are used from now on",
 }
 
@@ -41,9 +42,13 @@ class Worker:
         self.role = role
         self.status = Status(role.metrics)
         self._connection = connection
-        self._keys: dict[str, str] = {}
         self._checkpoints = Checkpoints(connection, role.name)
         self._checkpoints.offsets()  # refuses a newer format before joining the group disturbs it
+
+    @property
+    def _keys(self) -> dict[str, str]:
+        """Fleets must keep their partitions for as long as a topic lives; sensors may have moved since the first."""
+        return {"candidates": self.role.cluster.identity("candidates"), "readings": "readings"}
 
     def run(self, connect: Callable[[Member], Link], stop: threading.Event) -> None:
         """Work until `stop` is set, then checkpoint and leave the group."""
@@ -80,8 +85,6 @@ class Worker:
                 break
         cluster.prepare(*needed)
         self._tell_changes(before, cluster.topics)
-        # Fleets must keep their partitions for as long as a topic lives; sensors may have moved ever since the first.
-        self._keys = {"candidates": cluster.identity("candidates"), "readings": "readings"}
         first = first_sizes.agree_on(
             self._connection, {key: cluster.partitions(name) for name, key in self._keys.items()}
         )
@@ -92,7 +95,10 @@ class Worker:
         sizes = {self._keys[name]: size for name, size in role.first_sizes.items()}
         keeper = Keeper(role, self._checkpoints, partial(first_sizes.agree_on, self._connection, sizes))
         with closing(Watcher(Cluster(role.config.settings), cluster.topics, role.reads)) as watcher:
-            Session(role, keeper, watcher, self.status).run(connect, stop)
+            try:
+                Session(role, keeper, watcher, self.status).run(connect, stop)
+            finally:
+                role.leave()
         if not stop.is_set():
             self.status.report(None, "the topics have changed")
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sensieve.config import Settings
+from sensieve.config.settings import Settings
 from sensieve.errors import InputError
 from sensieve.times import DAY, EPOCH
 

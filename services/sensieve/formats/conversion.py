@@ -13,8 +13,9 @@ from sensieve.formats import numbers, stamps
 from sensieve.formats.clock_changes import Localiser, direction_of
 from sensieve.formats.doubts import doubts
 from sensieve.formats.layout import Layout
+from sensieve.formats.names import key_of
 from sensieve.formats.spool import SCHEMA, Spool, decode_context
-from sensieve.formats.tables.table import Chunk, Table, key_of
+from sensieve.formats.tables.table import Chunk, Table
 from sensieve.formats.wire import Unreadable, check_context, check_id
 from sensieve.text import counted
 from sensieve.times import rfc3339

@@ -7,7 +7,8 @@ from pathlib import Path
 from sensieve.config import Config
 from sensieve.errors import InputError
 from sensieve.formats.conversion import Conversion
-from sensieve.formats.layout import ID_NAMES, TIME_NAMES, find_layout
+from sensieve.formats.layout import find_layout
+from sensieve.formats.names import ID_NAMES, TIME_NAMES
 from sensieve.formats.options import ReadOptions
 from sensieve.formats.spool import Spool
 from sensieve.formats.tables import open_table

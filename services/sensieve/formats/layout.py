@@ -10,49 +10,18 @@ import polars as pl
 from sensieve.config import NAMES_ARE_TEXT
 from sensieve.errors import InputError
 from sensieve.formats import dates, numbers, stamps
+from sensieve.formats.names import BOOKKEEPING, ID_NAMES, TIME_NAMES, VALUE_NAMES, find, key_of
 from sensieve.formats.numbers import Spelling
 from sensieve.formats.options import ReadOptions
-from sensieve.formats.tables.table import Chunk, Table, find, key_of
+from sensieve.formats.tables.table import Chunk, Table
 from sensieve.times import DAY, HOUR, MINUTE
 
-TIME_NAMES = (
-    "timestamp",
-    "time",
-    "datetime",
-    "date",
-    "ts",
-    "t",
-    "last_changed",
-    "unix_time",
-    "epoch",
-    "year",
-    "zeit",
-    "datum",
-)
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 SHORT_CALENDAR = r"(YY|YYYY) MM DD hh( mm( ss)?)?"
-ID_NAMES = (
-    "sensor_id",
-    "sensor",
-    "sensor_name",
-    "entity_id",
-    "series",
-    "device_id",
-    "device",
-    "meter_id",
-    "meter",
-    "tag",
-    "tag_name",
-    "tag_id",
-    "var_name",
-    "point",
-)
 # These name the sensor only if they vary; a file of one site is not made of a sensor called by it.
 PART_NAMES = ("id", "metric", "parameter", "field", "measurement", "channel", "variable", "topic", "host", "node")
 PLACE_NAMES = (*PART_NAMES, "name", "station", "site", "location", "building", "machine", "asset", "turbine")
-VALUE_NAMES = ("value", "state", "reading", "val", "var_value")
 COUNTERS = ("", "record", "index", "row", "no", "nr", "unnamed_0", "table", "column_1", "id")
-SEQUENCES = ("epoch", "seq", "sequence")  # counters that skip
 REPEATED = 0.2  # with this share of rows at another's time, some column must tell them apart
 SAMPLE_CELLS = 2000  # of a column, to tell what it holds
 
@@ -231,14 +200,13 @@ def _time_columns(table: Table, head: pl.DataFrame, written: list[str]) -> list[
     # A time in UTC is never in doubt when the clocks change.
     varying = [name for name in written if head[name].n_unique() > 1] or written
     in_utc = [name for name in varying if "utc" in key_of(name).split("_") and not re.search(r"(?i)local", name)]
-    fallback = next(filter(is_named, table.names), None) or next(
-        (n for n in table.names if _is_unix(head[n])), table.names[0]
-    )
+    fallback = next(filter(is_named, table.names), None) or next((n for n in table.names if _is_unix(head[n])), None)
     exact = find(table.names, "timestamp")
     chosen = (
         next(iter(in_utc), None) or (exact if exact and not is_clock(exact) else None) or find(varying, *TIME_NAMES)
     )
     chosen = chosen or next(iter(varying), None) or find(table.names, *TIME_NAMES) or fallback
+    chosen = chosen or _first_as_time(table, head)
     clock = next((name for name in table.names if name != chosen and is_clock(name)), None)
     has_clock = chosen in written and bool((dates.take_apart(head[chosen])["clock"] > 0).any())
     in_digits = (name for name in table.names if head[name].str.contains(r"^([01]\d|2[0-4])[0-5]\d$").all())
@@ -247,6 +215,18 @@ def _time_columns(table: Table, head: pl.DataFrame, written: list[str]) -> list[
     if is_date and not has_clock and (partner := clock or digits or find(table.names, "hour")):
         return [chosen, partner]
     return [chosen]
+
+
+def _first_as_time(table: Table, head: pl.DataFrame) -> str:
+    """Numbers that go up and down are readings, unless they are years."""
+    name = table.names[0]
+    cells = head[name].cast(pl.Float64, strict=False)
+    rises, falls = (cells.diff() > 0).sum(), (cells.diff() < 0).sum()
+    if 3 * min(rises, falls) > max(rises, falls) and not head[name].str.contains(r"^(19|20)\d\d$").all():
+        raise InputError(
+            f'{table.label}: no column seems to hold times, not even "{name}"; add one, or set --time-column'
+        )
+    return name
 
 
 def _is_unix(cells: pl.Series) -> bool:
@@ -259,7 +239,7 @@ def _counts_rows(name: str, cells: pl.Series) -> bool:
     if not whole.count() == cells.count() > 0:
         return False
     plodding = 10 * (whole.diff().abs() > 1).sum() <= len(whole)
-    return key in SEQUENCES or (plodding and (key in COUNTERS or key.endswith(("_id", "_no"))))
+    return key in BOOKKEEPING or (plodding and (key in COUNTERS or key.endswith(("_id", "_no"))))
 
 
 def _id_columns(table: Table, sample: Chunk, layout: Layout, others: list[str]) -> list[str]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-NO_VALUE = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "\\n", "<na>", "nat"]
+from sensieve.formats.names import NO_VALUE
 
 _SIGN, _EXPONENT = "^[-+]?", r"(?:[eE][-+]?\d+)?$"
 _GROUPED = {mark: rf"[1-9]\d{{0,2}}(?:[{mark}]\d{{2,3}})*[{mark}]\d{{3}}" for mark in ".,"}

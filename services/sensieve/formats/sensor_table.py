@@ -5,8 +5,8 @@ from pathlib import Path
 from sensieve.config import NAMES_ARE_TEXT, Attributes
 from sensieve.errors import InputError
 from sensieve.formats import numbers
+from sensieve.formats.names import key_of
 from sensieve.formats.tables import read_whole
-from sensieve.formats.tables.table import key_of
 from sensieve.records import LARGEST_VALUE
 from sensieve.times import find_zone
 

@@ -2,11 +2,11 @@
 
 import json
 import math
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
@@ -25,16 +25,25 @@ from sensieve.records import (
     Batch,
     Context,
 )
-from sensieve.times import EARLIEST, LATEST, find_zone, from_datetime, from_unix, rfc3339
+from sensieve.times import EARLIEST, EPOCH, LATEST, MICROSECOND, find_zone, from_datetime, from_unix, rfc3339
 
-CAUSES = ("empty", "not_json", "wrong_shape", "bad_timestamp", "bad_sensor_id", "bad_context", "too_large", "too_deep")
+CAUSES = (
+    *("empty", "wrong_shape", "bad_timestamp", "bad_sensor_id", "bad_context", "too_large", "too_deep"),
+    *("not_json", "not_line_protocol", "bad_framing", "unknown_schema", "not_avro"),
+)
 SHORTEST_TOO_DEEP = 2 * MAX_NESTING + 40  # bytes; the brackets, and the least that makes a reading
+OUT_OF_RANGE = "the timestamp is outside the years 1000 to 9999"
+
+Shape = TypeVar("Shape", bound=Struct)
 
 
 class Unreadable(Exception):
     def __init__(self, cause: str, detail: str) -> None:
         super().__init__(detail)
         self.cause = cause
+
+    def at(self, place: str) -> "Unreadable":
+        return Unreadable(self.cause, f"{place}: {self}")
 
 
 class _Reading(Struct, gc=False):
@@ -54,12 +63,40 @@ class Decoded:
     problems: dict[int, Unreadable]  # by the record's index; the first in it, if it has several
 
 
+class Columns:
+    """A batch while it is decoded."""
+
+    def __init__(self) -> None:
+        self.ids: list[str] = []
+        self.times: list[int] = []
+        self.values: list[float | None] = []
+        self.positions: list[int] = []
+        self.contexts: list[Context | None] = []
+
+    def extend(
+        self, offset: int, index: int, ids: list[str], times: list[int], values: list[float], context: Context | None
+    ) -> None:
+        """Add readings of the record at `offset`, which has had `index` before them."""
+        first = (offset << INDEX_BITS) + index
+        self.ids += ids
+        self.times += times
+        self.values += values
+        self.positions += range(first, first + len(ids))
+        self.contexts += [context] * len(ids)
+
+    def cut(self, length: int) -> None:
+        for column in self.ids, self.times, self.values, self.positions, self.contexts:
+            del column[length:]
+
+    def batch(self) -> Batch:
+        time, value = np.array(self.times, np.int64), np.array(self.values, np.float64)
+        position, contexts = np.array(self.positions, np.int64), self.contexts if any(self.contexts) else None
+        return Batch(self.ids, np.arange(len(self.ids)), time, value, position, contexts, from_records=True)
+
+
 def decode(values: Sequence[bytes | None], offsets: Sequence[int], config: Config) -> Decoded:
     """The readable readings of these records. A bad one in an array does not take the others with it."""
-    ids: list[str] = []
-    times, numbers, positions = [], [], []
-    contexts: list[Context | None] = []
-    problems: dict[int, Unreadable] = {}
+    columns, problems = Columns(), dict[int, Unreadable]()
     for record, (data, offset) in enumerate(zip(values, offsets, strict=True)):
         try:
             items = _items(data)
@@ -68,31 +105,29 @@ def decode(values: Sequence[bytes | None], offsets: Sequence[int], config: Confi
             continue
         for index, item in enumerate(items):
             try:
-                reading = item if type(item) is _Reading else _convert(item)
+                reading = item if type(item) is _Reading else convert(item, _Reading)
                 check_id(reading.sensor_id)
                 if reading.context:
                     check_context(reading.context)
-                times.append(_time(reading, config))
+                columns.times.append(time_of(reading.timestamp, reading.sensor_id, reading.context, config))
             except Unreadable as problem:
-                where = f"reading {index + 1} of {len(items)}: " if len(items) > 1 else ""
-                problems.setdefault(record, Unreadable(problem.cause, f"{where}{problem}"))
+                where = f"reading {index + 1} of {len(items)}"
+                problems.setdefault(record, problem.at(where) if len(items) > 1 else problem)
                 continue
-            ids.append(reading.sensor_id)
-            numbers.append(reading.value)
-            contexts.append(reading.context)
-            positions.append((offset << INDEX_BITS) + index)
-    columns = np.array(times, np.int64), np.array(numbers, np.float64), np.array(positions, np.int64)
-    batch = Batch(ids, np.arange(len(ids)), *columns, contexts if any(contexts) else None, from_records=True)
-    return Decoded(batch, problems)
+            columns.ids.append(reading.sensor_id)
+            columns.values.append(reading.value)
+            columns.contexts.append(reading.context)
+            columns.positions.append((offset << INDEX_BITS) + index)
+    return Decoded(columns.batch(), problems)
 
 
-def encode(batch: Batch, even_missing: Container[str] = ()) -> Iterator[tuple[bytes, bytes]]:
-    """A key and a record for each reading that has a value, or whose sensor is in `even_missing`."""
+def encode(batch: Batch, even_missing: Container[str] | None = None) -> Iterator[tuple[bytes, bytes]]:
+    """A key and a record for each reading. Given `even_missing`, other sensors' missing readings are left out."""
     keys = [sensor_id.encode() for sensor_id in batch.ids]
     stamp = lru_cache(maxsize=1)(rfc3339)
     columns = batch.sensor.tolist(), batch.time.tolist(), batch.value.tolist()
     for index, (sensor, time, value) in enumerate(zip(*columns, strict=True)):
-        if math.isfinite(value) or batch.ids[sensor] in even_missing:
+        if even_missing is None or math.isfinite(value) or batch.ids[sensor] in even_missing:
             reading = {"sensor_id": batch.ids[sensor], "timestamp": stamp(time), "value": value}
             if context := batch.context_at(index):
                 reading["context"] = context
@@ -102,6 +137,8 @@ def encode(batch: Batch, even_missing: Container[str] = ()) -> Iterator[tuple[by
 def check_id(sensor_id: str) -> None:
     if not 0 < len(sensor_id) <= MAX_ID_LENGTH:
         raise Unreadable("bad_sensor_id", f"a sensor_id has {len(sensor_id)} characters; use 1 to {MAX_ID_LENGTH}")
+    if not sensor_id.isascii():
+        _check_text(sensor_id)
 
 
 def check_context(context: Context | None) -> None:
@@ -112,6 +149,7 @@ def check_context(context: Context | None) -> None:
     for key, value in context.items():
         if len(key) > MAX_CONTEXT_TEXT or (type(value) is str and len(value) > MAX_CONTEXT_TEXT):
             raise Unreadable("bad_context", f'context "{key[:40]}" is over {MAX_CONTEXT_TEXT} characters long')
+    _check_text(context)
     for key in NAMES_ARE_TEXT:
         if type(context.get(key)) is int:
             context[key] = str(context[key])[:MAX_CONTEXT_TEXT]
@@ -122,20 +160,17 @@ def check_context(context: Context | None) -> None:
             raise Unreadable("bad_context", str(error)) from None
 
 
+def _check_text(value: object) -> None:
+    """Python's parser lets in halves of surrogate pairs, which nothing can encode."""
+    try:
+        _encode(value)
+    except (ValueError, OverflowError, RecursionError) as error:
+        raise Unreadable("wrong_shape", str(error)) from None
+
+
 def _items(data: bytes | None) -> Sequence[Any]:
     """The readings in a record: typed if all of them are well formed, else as plain JSON values."""
-    if not data:
-        raise Unreadable("empty", "the record has no value")
-    if len(data) > SHORTEST_TOO_DEEP:
-        _check_size(data)
-    try:
-        decoded = _decode(data)
-    except (msgspec.MsgspecError, ValueError):
-        try:
-            # Python's own parser takes NaN and Infinity, which Python's own producers write.
-            decoded = json.loads(data)
-        except (ValueError, RecursionError) as error:
-            raise Unreadable("not_json", f"not JSON: {error}") from None
+    decoded = parse_json(within_size(data), _decode)
     if type(decoded) is not list:
         return (decoded,)
     if len(decoded) > MAX_READINGS:
@@ -143,11 +178,30 @@ def _items(data: bytes | None) -> Sequence[Any]:
     return decoded
 
 
-def _check_size(data: bytes) -> None:
+def within_size(data: bytes | None) -> bytes:
+    if not data:
+        raise Unreadable("empty", "the record has no value")
     if len(data) > MAX_RECORD_BYTES:
         raise Unreadable("too_large", f"the record has {len(data):,} bytes; send at most {MAX_RECORD_BYTES:,}")
-    if data.count(b"{") + data.count(b"[") > MAX_NESTING and _nests_too_deeply(np.frombuffer(data, np.uint8)):
+    return data
+
+
+def parse_json(data: bytes, quickly: Callable[[bytes], Any] = msgspec.json.decode) -> Any:
+    """As plain JSON values if `quickly` does not take it."""
+    if (
+        len(data) > SHORTEST_TOO_DEEP
+        and data.count(b"{") + data.count(b"[") > MAX_NESTING
+        and _nests_too_deeply(np.frombuffer(data, np.uint8))
+    ):
         raise Unreadable("too_deep", f"the record is nested more than {MAX_NESTING} levels deep")
+    try:
+        return quickly(data)
+    except (msgspec.MsgspecError, ValueError):
+        try:
+            # Python's own parser takes NaN and Infinity, which Python's own producers write.
+            return json.loads(data)
+        except (ValueError, RecursionError) as error:
+            raise Unreadable("not_json", f"not JSON: {error}") from None
 
 
 @kernel
@@ -167,24 +221,28 @@ def _nests_too_deeply(text: Array) -> bool:
     return False
 
 
-def _convert(item: Any) -> _Reading:
+def convert(item: Any, kind: type[Shape]) -> Shape:
     try:
-        reading = msgspec.convert(item, _Reading)
-        _encode([reading.sensor_id, reading.context])  # refuses the lone surrogates that Python's parser lets in
+        return msgspec.convert(item, kind)
     except (msgspec.MsgspecError, ValueError, OverflowError, RecursionError) as error:
         cause = "bad_timestamp" if "timestamp`" in str(error) else "wrong_shape"
         raise Unreadable(cause, str(error).replace("`$.", "`")) from None
-    return reading
 
 
-def _time(reading: _Reading, config: Config) -> int:
-    stamp = reading.timestamp
+def instant(time: int) -> datetime:
+    """For a time whose unit is known, which `time_of` must not guess again."""
+    if not EARLIEST <= time <= LATEST:
+        raise Unreadable("bad_timestamp", OUT_OF_RANGE)
+    return EPOCH + time * MICROSECOND
+
+
+def time_of(stamp: datetime | float, sensor_id: str, context: Context | None, config: Config) -> int:
     if isinstance(stamp, datetime):
         if stamp.tzinfo is None:
-            stamp = stamp.replace(tzinfo=config.zone_of(config.attributes(reading.sensor_id, reading.context)))
+            stamp = stamp.replace(tzinfo=config.zone_of(config.attributes(sensor_id, context)))
         time = from_datetime(stamp)
     else:
         time = from_unix(stamp) if abs(stamp) < 1e20 else LATEST + 1
     if not EARLIEST <= time <= LATEST:
-        raise Unreadable("bad_timestamp", "the timestamp is outside the years 1000 to 9999")
+        raise Unreadable("bad_timestamp", OUT_OF_RANGE)
     return time

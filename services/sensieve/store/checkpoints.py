@@ -12,8 +12,8 @@ from typing import Any
 from msgspec import MsgspecError
 
 from sensieve.errors import RedisTrouble, SensieveError
-from sensieve.state import Changes, Fields
-from sensieve.store.connection import FORMAT, Connection, check_format
+from sensieve.state import FORMAT, Changes, Fields
+from sensieve.store.connection import Connection, check_format
 from sensieve.times import SECOND
 
 COMMAND_BYTES = 4 * 2**20

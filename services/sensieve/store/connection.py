@@ -11,11 +11,11 @@ from redis.backoff import NoBackoff
 from redis.connection import parse_url
 from redis.retry import Retry
 
-from sensieve.config import Settings
+from sensieve.config.settings import Settings
 from sensieve.credentials import Credentials, explain_tls
 from sensieve.errors import InputError, RedisTrouble, SensieveError
+from sensieve.state import FORMAT
 
-FORMAT = 1  # of everything that is stored; docs/architecture.md describes it
 CONNECT_SECONDS = 5
 REPLY_SECONDS = 60  # a large checkpoint is one long step
 

@@ -9,8 +9,8 @@ from itertools import islice
 
 from msgspec import msgpack
 
-from sensieve.state import Fields
-from sensieve.store.connection import FORMAT, Connection, check_format
+from sensieve.state import FORMAT, Fields
+from sensieve.store.connection import Connection, check_format
 
 ENTRIES_PER_CALL = 1000
 

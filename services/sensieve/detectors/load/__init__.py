@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from sensieve.compiled import Array, Row
-from sensieve.config import Rule
+from sensieve.config.settings import Rule
 from sensieve.detectors.base import Detector
 from sensieve.detectors.load import means, regression
 from sensieve.detectors.load.least_squares import TERMS

@@ -10,7 +10,7 @@ import numpy as np
 
 from sensieve.candidates import SHIFTED, apply_rule
 from sensieve.compiled import Array, Row, helper, kernel
-from sensieve.config import Rule
+from sensieve.config.settings import Rule
 from sensieve.detectors import weather
 from sensieve.detectors.base import LARGEST_SCORE, Detector, steps_since
 from sensieve.detectors.robust import accounts, corruption, history, model

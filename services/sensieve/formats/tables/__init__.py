@@ -1,8 +1,10 @@
 """Any file of rows and columns as a table of text cells, which is read a chunk at a time."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+from sensieve.errors import FileWarning
 from sensieve.formats.options import ReadOptions
 from sensieve.formats.tables import delimited, typed
 from sensieve.formats.tables.source import Source
@@ -26,4 +28,8 @@ def open_table(path: Path, options: ReadOptions, names: Sequence[str] = ()) -> T
 
 def read_whole(path: Path, names: Sequence[str]) -> Chunk:
     """For the small tables that describe sensors, labels and days."""
-    return open_table(path, ReadOptions(), names).whole()
+    table = open_table(path, ReadOptions(), names)
+    whole = table.whole()
+    for warning in (*table.doubts, *table.warnings):
+        warnings.warn(warning.replace("set --encoding", "save it as UTF-8"), FileWarning, stacklevel=2)
+    return whole

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from itertools import islice
 
 from sensieve.errors import InputError
-from sensieve.formats.tables.table import Row, Table, distinct, find, in_frames
+from sensieve.formats.names import find
+from sensieve.formats.tables.table import Row, Table, distinct, in_frames
 
 SAMPLE_ROWS = 400
 COMMENT = re.compile(r"\s*(#|//)")

@@ -1,7 +1,6 @@
 """What every format becomes: named columns of trimmed text, in which each row remembers its line."""
 
 import gc
-import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -10,22 +9,12 @@ from itertools import islice, zip_longest
 import polars as pl
 
 from sensieve.errors import InputError
+from sensieve.formats.names import find
 
 LINE = "\0line"  # no header can hold this name
 CHUNK_CELLS = 200_000
 
 Row = tuple[int, list[str]]  # its line, and its cells
-
-
-def key_of(name: str) -> str:
-    """A column's name in any letter case and spelling: "Sensor ID", "sensorId" and "sensor-id" are all sensor_id."""
-    return re.sub(r"[\W_]+", "_", re.sub(r"(?<=[a-z])(?=I[dD]$)", "_", name).casefold()).strip("_")
-
-
-def find(names: Iterable[str], *keys: str) -> str | None:
-    """The first column that goes by one of these names."""
-    by_key = {key_of(name).replace("_", ""): name for name in reversed(list(names))}
-    return next((by_key[bare] for key in keys if (bare := key.replace("_", "")) in by_key), None)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""What stands behind the names in `sensieve` itself."""

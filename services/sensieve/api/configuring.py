@@ -1,0 +1,63 @@
+"""A configuration from what a caller or the command line gives, checked before any server or large file is touched."""
+
+import os
+from collections.abc import Mapping
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from sensieve import detectors
+from sensieve.config import NAMES_ARE_TEXT, Attributes, Config
+from sensieve.config.loading import load_settings, settings_from
+from sensieve.config.settings import Settings
+from sensieve.detectors import plugins
+from sensieve.errors import InputError
+from sensieve.formats.calendars import Calendar
+from sensieve.records import LARGEST_VALUE
+from sensieve.times import find_zone
+
+File = str | os.PathLike[str]
+GivenConfig = File | Mapping[str, Any] | None
+GivenSensors = File | Mapping[str, Mapping[str, str | float]] | None
+GivenDetector = str | type[plugins.Detector] | None
+
+
+def configure(config: GivenConfig, sensors: GivenSensors = None, detector: GivenDetector = None) -> Config:
+    """Unlike a command, a program does not pick up a sensieve.toml that it has not named."""
+    settings = (
+        settings_from(config or {}) if config is None or isinstance(config, Mapping) else load_settings(Path(config))
+    )
+    if isinstance(sensors, Mapping):
+        table = {str(sensor_id): _attributes(sensor_id, row) for sensor_id, row in sensors.items()}
+    elif sensors is not None:
+        from sensieve.formats.sensor_table import read_sensor_table
+
+        table = read_sensor_table(Path(sensors))
+    name = detector if detector is None or isinstance(detector, str) else plugins.register(detector)
+    return checked(settings, None if sensors is None else table, name)
+
+
+def checked(settings: Settings, table: Mapping[str, Attributes] | None, detector: str | None) -> Config:
+    config = Config(settings, table, detector)
+    for rule in config.rules:
+        detectors.build(rule)
+    for rule in [] if detector else settings.sensors:
+        detectors.check_options(rule)
+    Calendar(settings)
+    return config
+
+
+def _attributes(sensor_id: object, row: Mapping[str, Any]) -> Attributes:
+    known = {
+        key: x
+        for key, x in row.items()
+        if isinstance(x, str) or (isinstance(x, Real) and abs(float(x)) <= LARGEST_VALUE)
+    }
+    attributes = {
+        str(key): str(x) if isinstance(x, str) or key in NAMES_ARE_TEXT else float(x) for key, x in known.items()
+    }
+    try:
+        find_zone(str(attributes.get("timezone", "UTC")))
+    except ValueError as error:
+        raise InputError(f'sensors: "{sensor_id}" has an {error}') from None
+    return attributes

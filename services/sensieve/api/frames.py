@@ -1,0 +1,132 @@
+"""Data frames and dictionaries as readings, and scores as a data frame."""
+
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from datetime import datetime
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from sensieve.config import Config
+from sensieve.errors import InputError
+from sensieve.formats import wire
+from sensieve.formats.files import Listener, spool_tables
+from sensieve.formats.options import ReadOptions
+from sensieve.formats.spool import Spool
+from sensieve.formats.streams.mapping import as_float, parse_time
+from sensieve.formats.tables import typed
+from sensieve.formats.tables.table import distinct
+from sensieve.records import Batch
+
+_OPTION = re.compile(r"--((?:time|id|value)-column|date-order|time-format|decimal)\b")
+_NO_OPTION = re.compile(r"; if it has them, set --separator")
+
+
+def is_pandas(data: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(data, pandas.DataFrame | pandas.Series)
+
+
+def is_frame(data: object) -> bool:
+    return isinstance(data, pl.DataFrame | pl.LazyFrame) or is_pandas(data)
+
+
+def read_frame(data: Any, config: Config, options: ReadOptions, tell: Callable[[str], None]) -> Spool:
+    """By the rules for files. Messages name arguments instead of options."""
+    if not is_frame(data):
+        raise InputError(f"give a pandas or polars frame, not {type(data).__name__}; sensieve detect reads files")
+    lazy = (_from_pandas(data) if is_pandas(data) else data).lazy()
+    if not lazy.select(pl.len()).collect().item():
+        return Spool()
+    said: list[str] = []
+    try:
+        spool = spool_tables([typed.frame("frame", "value", lazy, [])], config, options, Listener(said.append, tell))
+    except InputError as error:
+        raise InputError(_as_arguments(str(error))) from None
+    for warning in said:
+        warnings.warn(_as_arguments(warning), stacklevel=3)
+    return spool
+
+
+def _as_arguments(message: str) -> str:
+    return (
+        _OPTION.sub(lambda option: option[1].replace("-", "_"), _NO_OPTION.sub("", message))
+        .replace("--timezone", "timezone in config")
+        .replace("--missing", "missing in config")
+    )
+
+
+def _from_pandas(data: Any) -> pl.DataFrame:
+    """Column by column, since polars' own conversion needs pyarrow. An index that says something becomes columns."""
+    frame = data.to_frame("value" if data.name is None else data.name) if data.ndim == 1 else data
+    index = frame.index
+    columns = [
+        ("timestamp" if name is None and level.dtype.kind == "M" else name or f"index {number}", level.to_series())
+        for number, name in enumerate(index.names, 1)
+        if (level := index.get_level_values(number - 1)).dtype.kind != "i" or name is not None
+    ]
+    columns += frame.items()
+    names = distinct(["/".join(map(str, name)) if isinstance(name, tuple) else str(name) for name, _ in columns])
+    return pl.DataFrame([_series(column).alias(name) for name, (_, column) in zip(names, columns, strict=True)])
+
+
+def _series(column: Any) -> pl.Series:
+    if str(column.dtype).startswith("period"):
+        column = column.dt.to_timestamp()
+    if column.dtype.kind == "M":
+        aware = column.dt.tz is not None
+        stamps = pl.Series((column.dt.tz_convert(None) if aware else column).to_numpy("datetime64[us]"))
+        return stamps.dt.replace_time_zone("UTC") if aware else stamps
+    if column.dtype.kind == "m":
+        return pl.Series(column.to_numpy("timedelta64[us]"))
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
+        return pl.Series(column.to_numpy(), nan_to_null=True)
+    cells = zip(column.tolist(), column.isna().tolist(), strict=True)
+    return pl.Series([None if missing else str(cell) for cell, missing in cells], dtype=pl.String)
+
+
+def to_pandas(scores: pl.DataFrame) -> Any:
+    frame = sys.modules["pandas"].DataFrame({column.name: column.to_numpy() for column in scores})
+    frame["timestamp"] = frame["timestamp"].dt.tz_localize("UTC")
+    return frame
+
+
+def read_dictionaries(readings: Iterable[Mapping[str, Any]], config: Config) -> Batch:
+    """Each is shaped like a reading in Kafka. They are put in time order."""
+    found = []
+    for number, reading in enumerate(readings, 1):
+        try:
+            found.append(_reading(reading, config))
+        except wire.Unreadable as problem:
+            raise InputError(f"reading {number}: {problem}") from None
+    columns = wire.Columns()
+    for sensor_id, time, value, context in sorted(found, key=lambda reading: reading[1]):
+        columns.extend(0, 0, [sensor_id], [time], [value], context)
+    return columns.batch()
+
+
+def _reading(reading: Any, config: Config) -> tuple[str, int, float, dict[str, Any] | None]:
+    if not isinstance(reading, Mapping) or not {"sensor_id", "timestamp", "value"} <= reading.keys():
+        raise wire.Unreadable("wrong_shape", "give a dictionary with sensor_id, timestamp and value")
+    sensor_id, value, context = reading["sensor_id"], reading["value"], reading.get("context") or {}
+    if not (isinstance(sensor_id, str) and isinstance(value, Real | Decimal | None) and isinstance(context, Mapping)):
+        raise wire.Unreadable("wrong_shape", "sensor_id must be text, value a number or None, and context a dictionary")
+    context = {str(key): _plain(each) for key, each in context.items()}
+    wire.check_id(sensor_id := str(sensor_id))
+    wire.check_context(context)
+    stamp = _plain(reading["timestamp"])
+    if isinstance(stamp, datetime) and stamp != stamp:  # pandas' NaT
+        stamp = None
+    time = wire.time_of(parse_time(stamp, None), sensor_id, context, config)
+    return sensor_id, time, as_float(value), context or None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[us]")
+    return value.item() if isinstance(value, np.generic) else value

@@ -1,0 +1,146 @@
+"""The content worker's part: readings in; candidates, cleansed readings and rejects out."""
+
+import logging
+import math
+import time
+from bisect import bisect_left
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from sensieve import candidates
+from sensieve.candidates import Block, Progress
+from sensieve.config import Config
+from sensieve.config.settings import Settings
+from sensieve.content import intake
+from sensieve.content.stage import ContentStage, Scored
+from sensieve.engines.clock import wall_clock
+from sensieve.engines.cluster import Cluster
+from sensieve.engines.link import Outgoing
+from sensieve.engines.partition import Partition
+from sensieve.engines.relay import Relays
+from sensieve.engines.roles import Role
+from sensieve.engines.status import REMIND_SECONDS
+from sensieve.formats import cleansed, wire
+from sensieve.formats.streams import decoder_for
+from sensieve.metrics import ContentMetrics
+from sensieve.records import Batch, Records
+from sensieve.state import Fields
+from sensieve.store.connection import Connection
+from sensieve.store.homes import Homes
+from sensieve.text import printable
+
+REFUSALS = {
+    intake.FUTURE: ("future", "the timestamp is far ahead of its sensor's and its fleet's"),
+    intake.NO_ROOM: ("too_many_sensors", "a new sensor would pass limits.sensors or limits.fleets in this partition"),
+}
+
+log = logging.getLogger(__name__)
+
+
+class ContentRole(Role[ContentStage]):
+    name, reads, writes = "content", "readings", "candidates"
+    metrics: ContentMetrics
+
+    def __init__(self, config: Config, cluster: Cluster, connection: Connection) -> None:
+        causes = [*wire.CAUSES, *(cause for cause, _ in REFUSALS.values())]
+        relayed = [source.topic for source in config.settings.sources if source.rekey]
+        super().__init__(config, cluster, connection, ContentMetrics(causes, intake.SKIP_CAUSES, relayed))
+        self._decode = decoder_for(config.settings.in_place, config)
+        self._relays = Relays(config, cluster, self.metrics)
+        self._homes = Homes(connection)
+        self._warned = -math.inf
+
+    def follow(self, partitions: frozenset[int]) -> None:
+        self._relays.follow(partitions)
+
+    def leave(self) -> None:
+        self._relays.stop()
+
+    @property
+    def hindrance(self) -> str | None:
+        trouble = self._relays.trouble
+        return f"re-keying is waiting for {trouble.server}" if trouble else None
+
+    def open(self, partition: int, fields: Fields) -> ContentStage:
+        moved = self.cluster.partitions("readings") != self.first_sizes["readings"]
+        moved |= self.config.settings.input_topic != self.config.settings.published
+        return ContentStage(self.config, fields, greets=moved)
+
+    def process(self, partition: Partition[ContentStage], records: Records) -> list[Outgoing]:
+        decoded = self._decode(records)
+        self.rejects.note_yield(len(records.offsets) - len(decoded.problems), len(decoded.batch))
+        scored = partition.state.process(decoded.batch, partial(self._meet, partition), wall_clock())
+        for fate, (cause, detail) in REFUSALS.items():
+            for offset in np.unique(decoded.batch.record[scored.fates == fate]).tolist():
+                decoded.problems.setdefault(bisect_left(records.offsets, offset), wire.Unreadable(cause, detail))
+        outgoing = [self.rejects.reject(records, index, bad.cause, str(bad)) for index, bad in decoded.problems.items()]
+        outgoing += self._forward(partition, scored.blocks) + self._cleanse(decoded.batch, scored)
+        self.metrics.readings.inc(len(scored.readings))
+        self.metrics.flags.inc(scored.flags)
+        for cause, count in scored.skipped.items():
+            self.metrics.skipped.labels(cause).inc(count)
+        return outgoing
+
+    def measure(self, states: Collection[ContentStage]) -> None:
+        self.metrics.sensors.set(sum(len(stage.sensors.table) for stage in states))
+        self.metrics.warming_up.set(sum(stage.sensors.warming_up() for stage in states))
+
+    def idle(self, caught_up: Mapping[Partition[ContentStage], int]) -> list[Outgoing]:
+        outgoing = []
+        for partition, now in caught_up.items():
+            if now < partition.quiet_until:
+                continue
+            known = len(partition.state.sensors.table)
+            news = self._forward(partition, partition.state.idle(now))
+            partition.changed |= bool(news) or len(partition.state.sensors.table) != known
+            outgoing += news
+        times, epochs = {p.number: now for p, now in caught_up.items()}, {p.number: p.epoch for p in caught_up}
+        [data] = candidates.encode(Progress(times, epochs))
+        topic = self.cluster.name("candidates")
+        return outgoing + [
+            Outgoing(topic, number, None, data) for number in range(self.cluster.partitions("candidates"))
+        ]
+
+    def _meet(self, partition: Partition[ContentStage], new_ids: Sequence[str]) -> dict[str, bytes]:
+        """What `sensieve train` has stored of these sensors. Another partition should not know them."""
+        trained, topic = self._trained.sensors(new_ids), self.cluster.topics[self.reads]
+        strays = (
+            self._homes.strays(f"{topic.identity}:{topic.partitions}", partition.number, new_ids) if new_ids else {}
+        )
+        self.metrics.strays.inc(len(strays))
+        if strays and time.monotonic() - self._warned >= REMIND_SECONDS:
+            self._warned, (sensor_id, home) = time.monotonic(), next(iter(strays.items()))
+            log.warning(
+                'the sensor "%s" is in %s and also in partition %d, so each sees only some of its readings. %s',
+                *(printable(sensor_id), partition.label, home, cure_for_strays(self.config.settings)),
+            )
+        return trained
+
+    def _cleanse(self, batch: Batch, scored: Scored) -> list[Outgoing]:
+        if not scored.cleansing.any():
+            return []
+        readings, places = scored.with_filled()
+        chosen, topic = np.flatnonzero(scored.cleansing[places]), self.cluster.name("cleansed")
+        ids = [batch.ids[sensor] for sensor in batch.sensor[places[chosen]].tolist()]
+        self.metrics.cleansed.inc(len(ids))
+        return [
+            Outgoing(topic, self.cluster.partition_for("cleansed", key), key, record)
+            for key, record in zip(map(str.encode, ids), cleansed.encode(readings.take(chosen), ids), strict=True)
+        ]
+
+    def _forward(self, partition: Partition[ContentStage], blocks: list[Block]) -> list[Outgoing]:
+        outgoing, topic = [], self.cluster.name("candidates")
+        for block in blocks:
+            block.source, block.sources = partition.number, self.cluster.partitions(self.reads)
+            block.origin, block.epoch, block.sent = partition.origin, partition.epoch, wall_clock()
+            place, key = self.partition_of(block.fleet), block.fleet.encode()
+            outgoing += [Outgoing(topic, place, key, data) for data in candidates.encode(block)]
+            self.metrics.candidates.inc(len(block.ids))
+        return outgoing
+
+
+def cure_for_strays(settings: Settings) -> str:
+    rekey = "leave out rekey = false" if settings.in_place else f'add [[sources]] with topic = "{settings.published}"'
+    return f"Key the records by sensor, or {rekey}"

@@ -1,0 +1,57 @@
+"""The records of a source topic, in whichever format, as readings."""
+
+from collections.abc import Callable, Iterable
+
+from sensieve.config import Config
+from sensieve.config.settings import Source
+from sensieve.formats import wire
+from sensieve.formats.streams import documents, influx, senml
+from sensieve.formats.streams.mapping import Mapping
+from sensieve.formats.streams.points import Envelope, Point
+from sensieve.formats.wire import Columns, Decoded, Unreadable
+from sensieve.records import MAX_READINGS, Records
+
+Parser = Callable[[bytes, Envelope], Iterable[Point | Unreadable]]
+Decoder = Callable[[Records], Decoded]
+
+
+def decoder_for(source: Source | None, config: Config) -> Decoder:
+    """It raises ServerError if it needs a schema registry that is away."""
+    if source is None or source.format == "sensieve":
+        return lambda records: wire.decode(records.values, records.offsets, config)
+    parse, mapping = _parser(source, config), Mapping(source, config)
+    return lambda records: _decode(records, parse, mapping)
+
+
+def _parser(source: Source, config: Config) -> Parser:
+    if source.format == "avro":
+        from sensieve.formats.streams.avro import Avro
+
+        read = Avro(config.settings.registry).read
+    elif source.is_document:
+        read = documents.framed_json if source.format == "json-schema" else documents.plain_json
+    else:
+        parsers: dict[str, Parser] = {"influx": influx.lines, "telegraf": influx.telegraf_json, "senml": senml.pack}
+        return parsers[source.format]
+    return lambda data, _: documents.points(read(data), source.each)
+
+
+def _decode(records: Records, parse: Parser, mapping: Mapping) -> Decoded:
+    """A bad point does not take the others of its record with it."""
+    columns, problems = Columns(), dict[int, Unreadable]()
+    for record, (data, offset) in enumerate(zip(records.values, records.offsets, strict=True)):
+        envelope, start = Envelope(records, offset), len(columns.ids)
+        try:
+            for number, point in enumerate(parse(wire.within_size(data), envelope)):
+                try:
+                    if isinstance(point, Unreadable):
+                        raise point
+                    columns.extend(offset, len(columns.ids) - start, *mapping.readings(point, envelope))
+                except Unreadable as problem:
+                    problems.setdefault(record, problem.at(f"item {number + 1}") if number else problem)
+                if max(number + 1, len(columns.ids) - start) > MAX_READINGS:
+                    raise Unreadable("too_large", f"the record holds too many readings; send at most {MAX_READINGS:,}")
+        except Unreadable as problem:
+            problems[record] = problem
+            columns.cut(start)
+    return Decoded(columns.batch(), problems)
