@@ -2,9 +2,12 @@ FROM python:3.11-slim-bookworm AS build
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY services services
-RUN python -m venv /opt/sensieve && /opt/sensieve/bin/pip install --no-cache-dir -c constraints.txt '.[avro]'
+RUN apt-get update && apt-get install -y --no-install-recommends g++
+ENV DONT_SET_MARCH=1 CFLAGS='-O3 -g0' CXXFLAGS='-O3 -g0'
+RUN python -m venv /opt/sensieve && /opt/sensieve/bin/pip install --no-cache-dir -c constraints.txt '.[avro,eif]'
 
 FROM python:3.11-slim-bookworm
+RUN apt-get update && apt-get install -y --no-install-recommends libgomp1 && rm -rf /var/lib/apt/lists/*
 COPY --from=build /opt/sensieve /opt/sensieve
 RUN useradd --create-home --uid 10001 sensieve
 USER 10001

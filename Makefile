@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# isotree would otherwise be tied to this CPU, and take three times as long to compile.
+PORTABLY := DONT_SET_MARCH=1 CFLAGS='-O3 -g0' CXXFLAGS='-O3 -g0'
 SOURCES := $(shell find services -name '*.py')
 
 .PHONY: install demo test lint bench servers servers-down constraints
@@ -20,7 +22,7 @@ lint: .venv/tools
 
 bench: install .venv/tools
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[bench]'
-	for name in nab fleet surge quiet batteries dodgers load long_files; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in nab fleet surge quiet batteries dodgers load machines long_files; do $(BIN)/python benchmarks/$$name.py || exit; done
 	$(BIN)/pytest benchmarks/replay.py benchmarks/faults.py -q -s
 
 servers: .venv/installed
@@ -40,7 +42,7 @@ constraints: .venv/tools
 	@touch $@
 
 .venv/tools: .venv/installed
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[avro,demo,dev]'
+	$(PORTABLY) $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[avro,demo,dev,eif]'
 	@touch $@
 
 # Numba's cache misses a change in a kernel or constant that another file uses, so it is made anew.

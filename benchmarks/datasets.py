@@ -13,7 +13,8 @@ import polars as pl
 from sensieve.config import Config
 from sensieve.config.settings import Settings
 from sensieve.evaluation.events import Event
-from sensieve.formats.files import read_files
+from sensieve.formats.files import Listener, open_files, read_files
+from sensieve.formats.options import ReadOptions
 from sensieve.records import Batch
 from sensieve.times import from_datetime, from_rfc3339
 
@@ -70,3 +71,19 @@ def intel_lab():
     with tempfile.TemporaryDirectory() as folder:
         table.write_csv(file := Path(folder) / "long.csv")
         return read_files([file], Config(), print)
+
+
+def skab():
+    """Each numbered run's name, its readings without the two columns of labels, and those labels."""
+    for path in sorted((DATA / "skab").glob("*/[0-9]*.csv")):
+        labels = pl.read_csv(path, separator=";")
+        options = ReadOptions(value_column=labels.columns[1:-2])
+        readings = open_files([path], Config(), options, Listener(print)).whole()
+        yield f"{path.parent.name}/{path.stem}", readings, labels["anomaly"].to_numpy() > 0
+
+
+def hydro():
+    """The readings, and the times of the faults."""
+    stamps = (DATA / "hydro" / "faults.csv").read_text().split("\n")[1:]
+    faults = np.array([from_rfc3339(f"{stamp.strip()}Z") for stamp in stamps if stamp.strip()])
+    return read_files([DATA / "hydro" / "readings.csv"], Config(), print), np.sort(faults)

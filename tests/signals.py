@@ -135,3 +135,22 @@ def judged_load(detector, load, heat=None, step=HOUR, **rule):
     """The content stage's rows for a lone sensor."""
     batch = fleet({"a": load}, step, None if heat is None else lambda _, index: {"temperature": heat[index]})
     return ContentStage(configured(sensors=[{"detector": detector, **rule}])).process(batch).readings
+
+
+def pump(count, seed=0):
+    """Four channels that follow a wandering load, each with a little noise of its own, and one that drifts apart."""
+    load = 50 + 2 * lfilter([1], [1, -0.95], noise(count, 9 * seed))
+    own = [noise(count, 9 * seed + number) for number in range(1, 7)]
+    return {
+        "power": 2 * load + own[0],
+        "flow": 0.5 * load + 0.3 * own[1],
+        "vibration": 0.01 * load + 0.005 * own[2],
+        "pressure": 8 - 0.05 * load + 0.03 * own[3],
+        "heat": 60 + 0.02 * np.cumsum(own[4]) + 0.1 * own[5],
+    }
+
+
+def rig(channels, step=MINUTE, **rule):
+    """Run one machine through both stages. Forests are small, to be quick."""
+    rule = {"name": "rig", **({"trees": 30} if rule.get("detector") in ("iforest", "eif") else {}), **rule}
+    return run(fleet(channels, step), configured(machines=[rule]))

@@ -54,7 +54,7 @@ class Publisher(threading.Thread):
         producer = Producer({"bootstrap.servers": os.environ["SENSIEVE_KAFKA"], **options})
         for end in np.flatnonzero(np.diff(self._readings.time)) + 1:
             hour = self._readings[self.sent : end]
-            for key, value in wire.encode(hour):
+            for key, value in wire.encode(hour, Config()):
                 producer.produce(self._topic, value, key, int(key.partition(b"-")[2]) % PARTITIONS)
             producer.flush()
             self.sent = int(end)

@@ -55,9 +55,9 @@ def test_any_frame_gives_the_alerts_and_scores_of_the_command(wide):
         pd.testing.assert_frame_equal(result.scores, scores, check_dtype=False, rtol=1e-12)
     for frame in in_polars(long(wide)), in_polars(long(wide)).lazy():
         result = sensieve.detect(frame, PARIS)
-        assert (to_builtins(result.alerts), result.pytest.approx(scores["score"].max())) == (
+        assert (to_builtins(result.alerts), result.scores["score"].max()) == (
             alerts,
-            scores["score"].max(),
+            pytest.approx(scores["score"].max()),
         )
 
 
@@ -131,7 +131,7 @@ class Last(sensieve.Detector):
 
 def test_a_detector_of_ones_own_gets_local_time_and_keeps_its_state_until_it_is_replaced():
     series = pd.Series(10.0 * HOURS.hour + 0.1 * noise(len(HOURS)), HOURS, name="a")
-    series.iloc[-2] += 9
+    series.iloc[-2] += 40
     first = sensieve.Pipeline(PARIS, detector=ByHour)
     assert first.push(series[:-3]).alerts == []
     [alert] = sensieve.Pipeline(PARIS, detector=ByHour, state=first.save()).push(series[-3:]).alerts

@@ -43,6 +43,7 @@ SCORED = np.dtype(
         ("joins", "?"),  # its rule names covariates
         ("temperature", "f4"),  # for a load detector, or NaN
         ("forecast", "f8"),  # of the next reading, if its rule cleanses; else NaN
+        ("health", "f4"),  # of a machine; NaN for a sensor
         ("probe", "?"),  # no reading, but a question to the detector: what would it expect?
         ("weight", "f4"),  # how many readings this one stands for in training
         ("history", "u1"),  # what `usual` rests on
@@ -58,7 +59,7 @@ SCORED = np.dtype(
 )
 
 # What gave the score. Append only.
-SPIKE, JUMP, BURST, OFFSET, RANGE, DRIFT, NOISE, SHAPE, LIMIT, STUCK = range(10)
+SPIKE, JUMP, BURST, OFFSET, RANGE, DRIFT, NOISE, SHAPE, LIMIT, STUCK, MACHINE = range(11)
 
 # SHIFTED comes with a reading. From SILENT on, the row is news of a sensor and not a reading.
 NO_EVENT, SHIFTED, SILENT, EXPIRED, MOVED = range(5)
@@ -141,6 +142,8 @@ class Detail(Struct, array_like=True, gc=False):
     covariates: dict[str, float] | None = None
     shape: bytes = b""  # with the attributes, the sensor's signature
     attributes: str = ""  # JSON
+    channels: list[str] | None = None  # of a flagged machine: those that contributed most
+    missing: int = 0  # and how many it lacked
 
 
 class Block(Struct, tag="block"):

@@ -1,5 +1,7 @@
 """All that both stages know of one sensor, as people read it."""
 
+import math
+
 import numpy as np
 from msgspec import Struct, field
 
@@ -17,7 +19,7 @@ NEAREST_PEERS = 10
 class Flag(Struct):
     time: str
     value: float
-    lower: float
+    lower: float  # NaN for a machine
     upper: float
     content_score: float
     score: float
@@ -36,6 +38,8 @@ class Explanation(Struct, kw_only=True):
     cumulative: bool
     baseline: dict[str, float]  # in the detector's own terms
     week: list[float | None]  # its usual values, hourly from Monday 00:00
+    health: float | None = None  # of a machine, whose baseline is its channels' usual values
+    left_out: list[str] = field(default_factory=list)  # its channels that its model does not judge
     profile: str | None = None
     peers: int = 0  # the other members of its profile
     nearest_peers: list[str] = field(default_factory=list)
@@ -59,6 +63,12 @@ def explain(sensor_id: str, sensors: Sensors, fleets: dict[str, Fleet]) -> Expla
         baseline=detector.baseline(sensors.states[sensor["detector"]].rows[sensor["slot"]]),
         week=[value if seen else None for value, seen in zip(week.tolist(), sensor["visits"], strict=True)],
     )
+    if machine := sensors.machines.by_name.get(sensor_id):
+        health = machine.progress.health
+        explanation.baseline, explanation.health = machine.usual(), None if math.isnan(health) else health
+        explanation.left_out = [
+            name for name in machine.channels if machine.fitted and name not in explanation.baseline
+        ]
     fleet = fleets.get(explanation.fleet)
     if fleet is not None and (row := fleet.members.row_of.get(sensor_id)) is not None:
         members = fleet.members.rows
@@ -84,5 +94,6 @@ def latest_flags(fleet: Fleet, row: int) -> list[Flag]:
         )
         verdict = "cleared" if after < 1 else "confirmed" if before >= 1 else "raised"
         why = grounds(member["flag_ground"][place], *member["flag_peers"][place].tolist(), cleared=after < 1)
+        why = "the channel that contributed most" if math.isnan(lower) else why
         flags.append(Flag(rfc3339(member["flag_time"][place]), value, lower, upper, before, after, verdict, why))
     return flags

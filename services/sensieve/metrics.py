@@ -1,6 +1,7 @@
-"""Every metric of the workers. No label grows with the number of sensors."""
+"""Every metric of the workers. The number of series has a cap, however many sensors there are."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from heapq import nlargest
 from typing import TypeVar
 
 from prometheus_client import (
@@ -14,6 +15,7 @@ from prometheus_client import (
 )
 
 RECOVERIES = ("redis_lost", "fenced", "topic_recreated", "partitions_added", "retention", "truncated", "client_failed")
+MOST_SHOWN = 100  # machines
 SERVERS = ("kafka", "redis", "registry")
 SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 
@@ -78,6 +80,16 @@ class ContentMetrics(WorkerMetrics):
         self.source_lag = self._gauge("source_lag_records", "Records not yet read for re-keying.", source=sources)
         self.source_held = self._gauge("source_held_readings", "Readings that wait for their turn.", source=sources)
         self.source_paused = self._gauge("source_paused", "1 while re-keying waits for a server.", source=sources)
+        self._health = self._gauge("machine_health", "The smoothed score of the worst machines.", machine=())
+        self._shown: set[str] = set()
+
+    def set_health(self, indices: Mapping[str, float]) -> None:
+        worst = set(nlargest(MOST_SHOWN, (name for name in indices if indices[name] >= 0), key=indices.__getitem__))
+        for name in self._shown - worst:
+            self._health.remove(name)
+        for name in worst:
+            self._health.labels(name).set(indices[name])
+        self._shown = worst
 
 
 class ContextMetrics(WorkerMetrics):

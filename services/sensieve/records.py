@@ -14,6 +14,7 @@ MAX_NESTING = 32
 MAX_ID_LENGTH = 256
 MAX_CONTEXT_KEYS = 64
 MAX_CONTEXT_TEXT = 256
+MAX_CHANNELS = 256  # of a machine
 LARGEST_VALUE = 1e30  # beyond this a number is a logger's mark for "no value", and its square overflows
 INDEX_BITS = 20  # of a position: which reading within its record
 
@@ -84,6 +85,7 @@ class Alert(Struct, kw_only=True):
     reason: str
     share: float | None = None  # of a fleet alert: the sensors affected, and the worst of them
     worst: list[str] | None = None
+    channels: list[str] | None = None  # of a machine alert: those that contributed most
 
 
 class Rejected(Struct, kw_only=True):

@@ -44,6 +44,36 @@ def unpack(packed: Packed, dtype: np.dtype[Any]) -> Array:
     return rows
 
 
+class Plain(Struct, array_like=True):
+    """An array of numbers as bytes."""
+
+    kind: str
+    shape: tuple[int, ...]
+    data: bytes
+
+
+def to_plain(arrays: Mapping[str, Array]) -> dict[str, Plain]:
+    return {name: Plain(array.dtype.str, array.shape, array.tobytes()) for name, array in arrays.items()}
+
+
+def from_plain(stored: Mapping[str, Plain]) -> dict[str, Array]:
+    return {name: np.frombuffer(bytearray(each.data), each.kind).reshape(each.shape) for name, each in stored.items()}
+
+
+def owned(kind: str, owner: str, parts: Mapping[str, bytes | None]) -> Changes:
+    """The fields of one fleet or machine, named so that they can share a checkpoint with others'."""
+    return {f"{kind}/{owner}/{part}": data for part, data in parts.items()}
+
+
+def by_owner(kind: str, fields: Fields) -> dict[str, dict[str, bytes]]:
+    found: dict[str, dict[str, bytes]] = {}
+    for name, data in fields.items():
+        if name.startswith(f"{kind}/"):
+            owner, _, part = name.removeprefix(f"{kind}/").rpartition("/")
+            found.setdefault(owner, {})[part] = data
+    return found
+
+
 def copy_fields(source: Array, target: Array) -> None:
     """Those that both have. Of a list whose length has changed, the start."""
     for name in set(source.dtype.names or ()) & set(target.dtype.names or ()):

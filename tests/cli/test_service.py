@@ -42,9 +42,11 @@ def test_tail_follows_until_it_is_stopped(deployment):
         try:
             deployment.start_both()
             deployment.drain()
+            alerts = deployment.alerts()
+            printed = "".join(tail.stdout.readline() for _ in alerts)
         finally:
             tail.terminate()
-        assert by_sensor(json_lines(tail.stdout.read())) == deployment.alerts() != []
+        assert by_sensor(json_lines(printed + tail.stdout.read())) == alerts != []
     assert tail.returncode == 0
 
 

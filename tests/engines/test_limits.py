@@ -20,7 +20,7 @@ def test_a_sudden_share_of_rejects_is_loud_once_a_minute_and_a_few_are_not(deplo
 
     def second(now, good, bad):
         for _ in range(bad):
-            rejects.reject(Records(3, [7], [b"x"], lambda _: None), 0, "not_json", "no\nJSON")
+            rejects.reject(Records("readings", 3, [7], [b"x"], lambda _: None, lambda _: 0), 0, "not_json", "no\nJSON")
         rejects.count(good + bad)
         rejects.review(now)
         return metrics.registry.get_sample_value("sensieve_rejected_share"), len(caplog.messages)

@@ -288,7 +288,9 @@ def test_no_bytes_stop_a_decoder_or_touch_the_records_around_them(form, registry
         decoded.problems.clear()
         assert rows(decoded)[: len(alone)] == rows(decoded)[-len(alone) :] == alone
         again = wire.decode(
-            [data for _, data in wire.encode(decoded.batch)], range(len(decoded.batch)), configure(None)
+            [data for _, data in wire.encode(decoded.batch, configure(None))],
+            range(len(decoded.batch)),
+            configure(None),
         )
         assert (again.problems, again.batch.ids) == ({}, decoded.batch.ids)
 

@@ -80,7 +80,7 @@ def test_no_value_is_missing_and_not_rejected(value):
 
 def test_what_is_published_decodes_to_the_same_readings():
     readings = simulate()[0][:500]
-    batch = decode(*(value for _, value in wire.encode(readings))).batch
+    batch = decode(*(value for _, value in wire.encode(readings, Config()))).batch
     assert batch.ids == [readings.ids[code] for code in readings.sensor]
     assert (batch.time.tolist(), batch.value.tolist()) == (readings.time.tolist(), readings.value.tolist())
     assert batch.context == readings.context

@@ -121,12 +121,14 @@ class Incidents:
         raised_at, score = rfc3339(reading["time"]), 1.0 if kind == SILENT_KIND else float(reading["score"])
         numbers = (float(as_sent(reading, name)) for name in ("value", "expected", "lower", "upper"))
         value, expected, lower, upper = (number if math.isfinite(number) else None for number in numbers)
+        channels = verdict.detail.channels if verdict.detail and kind == ANOMALY_KIND else None
         return Alert(
             id=alert_id(self._fleet, sensor_id, KINDS[kind], raised_at),
             sensor_id=sensor_id,
             fleet=self._fleet,
             profile=verdict.profile,
-            kind=KINDS[kind],
+            kind="machine" if channels else KINDS[kind],
+            channels=channels,
             severity="critical" if score >= CRITICAL_SCORE else "warning",
             started_at=raised_at if kind == ANOMALY_KIND else rfc3339(reading["since"]),
             raised_at=raised_at,

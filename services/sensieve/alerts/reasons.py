@@ -3,8 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from sensieve.candidates import BURST, DRIFT, JUMP, LIMIT, NOISE, OFFSET, RANGE, SHAPE, SPIKE, STUCK
+from sensieve.candidates import BURST, DRIFT, JUMP, LIMIT, MACHINE, NOISE, OFFSET, RANGE, SHAPE, SPIKE, STUCK, Detail
 from sensieve.compiled import Row
+from sensieve.text import counted
 from sensieve.times import HOUR, format_duration
 
 # What decided a verdict.
@@ -29,10 +30,13 @@ class Verdict:
     situation: Row | None  # None when context is off
     profile: str | None
     unit: str
+    detail: Detail | None
 
 
 def reason(verdict: Verdict) -> str:
     reading = verdict.reading
+    if verdict.detail and verdict.detail.channels:
+        return _machine(reading, verdict.detail.channels, verdict.detail.missing)
     # A meter is judged by its usage per hour, and told by its usage since the last reading.
     is_meter = not math.isnan(reading["register"])
     unit = reading["gap"] / HOUR if is_meter else 1.0
@@ -62,7 +66,18 @@ def reason(verdict: Verdict) -> str:
     return f"{name}: {seen}, expected {band}; {grounds(situation['ground'], *peers)}."
 
 
+def _machine(reading: Row, channels: list[str], missing: int) -> str:
+    step = abs(reading["deviation"]) / 2
+    text = f"Unhealthy: {channels[0]} is {number(reading['value'], step)}"
+    text += f", where its other channels suggest {number(reading['expected'], step)}"
+    if others := channels[1:]:
+        text += f"; {' and '.join(others)} {'is' if len(others) == 1 else 'are'} off too"
+    return text + (f"; {counted(missing, 'channel')} missing." if missing else ".")
+
+
 def band_text(value: float, lower: float, upper: float) -> str:
+    if math.isnan(lower):
+        return number(value, 0)
     step = _step(value, lower, upper)
     return f"{number(value, step)}, expected {_band(lower, upper, step)}"
 
@@ -83,6 +98,8 @@ def silence(reading: Row) -> str:
 
 
 def shift(reading: Row) -> str:
+    if reading["signal"] == MACHINE:
+        return "Shift: it has not been as it was for too long, so it is learned afresh as it is now."
     size = number(abs(reading["deviation"]), 0) + ("" if math.isnan(reading["register"]) else " an hour")
     return f"Shift: {'down' if reading['deviation'] < 0 else 'up'} by {size} and lasting, so this is its new normal."
 

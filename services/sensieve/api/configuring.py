@@ -10,7 +10,7 @@ from sensieve import detectors
 from sensieve.config import NAMES_ARE_TEXT, Attributes, Config
 from sensieve.config.loading import load_settings, settings_from
 from sensieve.config.settings import Settings
-from sensieve.detectors import plugins
+from sensieve.detectors import machines, plugins
 from sensieve.errors import InputError
 from sensieve.formats.calendars import Calendar
 from sensieve.records import LARGEST_VALUE
@@ -43,6 +43,10 @@ def checked(settings: Settings, table: Mapping[str, Attributes] | None, detector
         detectors.build(rule)
     for rule in [] if detector else settings.sensors:
         detectors.check_options(rule)
+    for machine in config.machines:
+        machines.model_for(machine).check_installed()
+    for machine in [] if detector else settings.machines:
+        machines.check_options(machine)
     Calendar(settings)
     return config
 

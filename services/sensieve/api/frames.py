@@ -98,16 +98,23 @@ def to_pandas(scores: pl.DataFrame) -> Any:
 
 def read_dictionaries(readings: Iterable[Mapping[str, Any]], config: Config) -> Batch:
     """Each is shaped like a reading in Kafka. They are put in time order."""
-    found = []
+    found: list[tuple[str, int, float, dict[str, Any] | None]] = []
     for number, reading in enumerate(readings, 1):
         try:
-            found.append(_reading(reading, config))
+            found += (_reading(each, config) for each in _channels(reading))
         except wire.Unreadable as problem:
             raise InputError(f"reading {number}: {problem}") from None
     columns = wire.Columns()
     for sensor_id, time, value, context in sorted(found, key=lambda reading: reading[1]):
         columns.extend(0, 0, [sensor_id], [time], [value], context)
     return columns.batch()
+
+
+def _channels(reading: Any) -> list[Any]:
+    if not (isinstance(reading, Mapping) and isinstance(reading.get("values"), Mapping) and "sensor_id" in reading):
+        return [reading]
+    named = reading["values"].items()
+    return [{**reading, "sensor_id": f"{reading['sensor_id']}/{name}", "value": value} for name, value in named]
 
 
 def _reading(reading: Any, config: Config) -> tuple[str, int, float, dict[str, Any] | None]:

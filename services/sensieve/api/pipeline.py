@@ -62,7 +62,7 @@ class Pipeline:
     ) -> None:
         """`config` is a TOML file or a dictionary of its keys. `state` is what `save` gave."""
         self._config = configure(config, sensors, detector)
-        self._cleansing = detectors.any_cleanses(self._config)
+        self._header = scores.header(self._config, cleansing=detectors.any_cleanses(self._config))
         try:
             saved = _Saved(FORMAT, 0, {}, {}) if state is None else msgpack.decode(state, type=_Saved)
             if saved.format > FORMAT:
@@ -109,7 +109,7 @@ class Pipeline:
         steps.append(stages.advance(-NEVER if more else NEVER))
         rows, ids = zip(*(step.with_filled for step in steps), strict=True)
         names = pl.Series(np.concatenate(ids).tolist(), dtype=pl.String)
-        table = scores.table(join(rows), names, cleansing=self._cleansing)
+        table = scores.table(join(rows), names, self._header)
         alerts = [alert for step in steps for alert in step.alerts]
         return Result(alerts, frames.to_pandas(table) if as_pandas else table, dict(stages.skipped - before))
 

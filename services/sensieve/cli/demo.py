@@ -33,7 +33,7 @@ def run(args: Namespace) -> None:
     with running(config.settings, [f"{flag}={path.resolve()}" for flag, path in files.items() if path]) as service:
         say(f"Started a broker on {config.settings.kafka.servers}, a store and two workers.")
         cluster = Cluster(config.settings)
-        sent = publish(cluster, [readings])
+        sent = publish(cluster, config, [readings])
         say(f"Published {WEEKS} weeks of {len(readings.ids)} meters, with {len(faults)} faults in the last week.")
         say("Waiting for the workers ...")
         metrics = service.drain(sent)

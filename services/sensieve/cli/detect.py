@@ -6,10 +6,10 @@ from typing import BinaryIO
 
 from sensieve import detectors
 from sensieve.cli.inputs import load_config, open_readings, say, with_progress
-from sensieve.cli.output import print_incidents, print_json, summary
+from sensieve.cli.output import machine_warnings, print_incidents, print_json, summary
 from sensieve.engines.in_process import Pipeline
 from sensieve.errors import InputError
-from sensieve.formats.scores import ScoresWriter
+from sensieve.formats.scores import ScoresWriter, header
 from sensieve.records import Alert
 
 
@@ -26,7 +26,7 @@ def run(args: Namespace) -> None:
         scores = None
         if args.scores:
             file = stack.enter_context(_create(args.scores))
-            scores = ScoresWriter(file, readings.ids, cleansing=detectors.any_cleanses(config))
+            scores = ScoresWriter(file, readings.ids, header(config, cleansing=detectors.any_cleanses(config)))
         for step in pipeline.stream(with_progress(readings, "Judging")):
             if scores:
                 scores.write(*step.with_filled)
@@ -37,6 +37,8 @@ def run(args: Namespace) -> None:
     else:
         print_json(alerts)
     sys.stdout.flush()
+    for warning in machine_warnings(pipeline, config):
+        say(f"warning: {warning}")
     say(summary(pipeline))
 
 

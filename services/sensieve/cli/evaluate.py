@@ -6,15 +6,17 @@ import msgspec
 import numpy as np
 
 from sensieve import detectors
+from sensieve.api.configuring import checked
 from sensieve.cli.inputs import load_config, open_readings, say
 from sensieve.cli.output import print_json, print_table
 from sensieve.cli.progress import progress_bar
 from sensieve.config import Config
 from sensieve.config.settings import Rule
 from sensieve.detectors import plugins
+from sensieve.detectors.machines import MODELS
 from sensieve.errors import InputError
 from sensieve.evaluation import faults
-from sensieve.evaluation.events import Comparison, Detection, Event, compare
+from sensieve.evaluation.events import Comparison, Detection, Event, compare, subjects
 from sensieve.formats.labels import read_labels
 from sensieve.records import Batch
 from sensieve.text import counted
@@ -27,13 +29,15 @@ def run(args: Namespace) -> None:
     config = load_config(args)
     if args.no_context:
         config.settings.context.enabled = False
-    configs = {
-        name: Config(config.settings, config.table, name)
-        for name in args.detectors or [*detectors.NAMES, *plugins.names()]
-    }
-    for each in configs.values():
-        detectors.build(each.rules[-1])
+    for name in args.detectors or ():
+        checked(config.settings, config.table, name)
     readings = open_readings(args, config).whole()
+    sensors = set(readings.sensor.tolist())
+    names = args.detectors or _usual(
+        config, plain=any(subject == code for code, subject in enumerate(subjects(readings, config)) if code in sensors)
+    )
+    configs = {name: Config(config.settings, config.table, name) for name in names}
+    judged = {name: subjects(readings, each) for name, each in configs.items()}
     if args.labels:
         events = _labelled(args, config, readings)
     else:
@@ -54,14 +58,33 @@ def run(args: Namespace) -> None:
     with progress_bar() as show:
         for name, each in configs.items():
             show(f"Evaluating {name}", len(results) / len(configs))
-            results[name] = compare(Detection.of(readings, each), events)
+            own = {
+                replace(event, sensor=judged[name][event.sensor]): None
+                for event in events
+                if event.sensor < len(judged[name])
+            }
+            results[name] = compare(Detection.of(readings, each), list(own))
     if args.json or not sys.stdout.isatty():
         print_json([{"detector": name, **msgspec.structs.asdict(result)} for name, result in results.items()])
     else:
         _print(results)
 
 
+def _usual(config: Config, *, plain: bool) -> list[str]:
+    """Those for machines if there are any, and those for sensors if any is `plain`, and no channel."""
+    names = [*detectors.NAMES, *plugins.names()] if plain else []
+    for name, model in MODELS.items() if config.machines else ():
+        try:
+            model.check_installed()
+            names.append(name)
+        except InputError as error:
+            say(f"Left out: {error}")
+    return list(dict.fromkeys(names))
+
+
 def _state_bytes(name: str, readings: Batch) -> int:
+    if name in MODELS:
+        return 0
     kind = detectors.build(Rule(detector=name))
     return kind.state.itemsize * len(readings.ids) if kind.for_load else 0
 
@@ -72,7 +95,7 @@ def _labelled(args: Namespace, config: Config, readings: Batch) -> list[Event]:
     earliest, latest = np.min(readings.time), np.max(readings.time)
     events, unused = [], 0
     for label in labels:
-        sensors = range(len(codes)) if label.sensor_id is None else codes.get(label.sensor_id, [])
+        sensors = np.unique(readings.sensor).tolist() if label.sensor_id is None else codes.get(label.sensor_id, [])
         if sensors and label.first <= latest and label.last >= earliest:
             events += [Event(sensor, label.first, label.last, label.kind) for sensor in sensors]
         else:
@@ -100,6 +123,12 @@ def _print(results: dict[str, Comparison]) -> None:
         for name, result in results.items()
     ]
     print_table(["detector", "events caught", "false alerts", "median delay", "FNR", "FPR"], rows)
+    print()
+    rows = [
+        [name, *(f"{x:,.1f}" for x in (each.ttc_hours, each.ctt_hours, each.td_hours)), f"{each.detection_count:,}"]
+        for name, each in results.items()
+    ]
+    print_table(["detector", "TTC (h)", "CTT (h)", "TD (h)", "detection count"], rows)
     if kinds := list(next(iter(results.values())).caught_by_kind):
         print()
         rows = [[kind, *(f"{result.caught_by_kind[kind]:.0%}" for result in results.values())] for kind in kinds]

@@ -53,6 +53,10 @@ def _print(sensor: Explanation) -> None:
         low, high = min(known), max(known)
         levels = [((low if value is None else value) - low) / (high - low or 1) for value in sensor.week]
         rows += [["usual week", f"{sketch(levels)}  from {number(low, 0)} to {number(high, 0)}"], ["", WEEKDAYS]]
+    if sensor.health is not None:
+        rows += [["health", f"{sensor.health:.2f}; 1 or more is unhealthy"]]
+    if sensor.left_out:
+        rows += [["left out", f"{', '.join(sensor.left_out)}: constant, 0 or 1, or often missing"]]
     profile = f"{sensor.profile}, with {counted(sensor.peers, 'peer')}" if sensor.profile else "none yet"
     rows += [
         ["fleet", sensor.fleet],

@@ -10,6 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from sensieve.alerts.reasons import band_text
+from sensieve.config import Config
 from sensieve.engines.in_process import Pipeline
 from sensieve.explanation import Flag
 from sensieve.records import Alert
@@ -19,6 +20,7 @@ from sensieve.times import format_duration, from_rfc3339
 WEEKDAYS = "Mon Tue Wed Thu Fri Sat Sun"
 BARS = "▁▂▃▄▅▆▇█"
 HOURS_PER_BAR = 6
+MOST_WARNINGS = 10
 _COLOURS = {"critical": "bold red", "warning": "yellow", "resolved": "green"}
 
 
@@ -104,8 +106,14 @@ def short_time(stamp: str) -> str:
 
 def summary(pipeline: Pipeline) -> str:
     counts, sensors = pipeline.counts, pipeline.content.sensors
+    machines = sensors.machines.by_name
+    subjects = [
+        (len(sensors.table) - len(machines.keys() & sensors.table.row_of), "sensor"),
+        (len(machines), "machine"),
+    ]
+    of = " and ".join(counted(*pair) for pair in subjects if pair[0]) or "0 sensors"
     text = (
-        f"{counted(counts['readings'], 'reading')} of {counted(len(sensors.table), 'sensor')}: "
+        f"{counted(counts['readings'], 'reading')} of {of}: "
         f"{counts['flags']:,} flagged, {counts['cleared']:,} cleared and {counts['raised']:,} raised by context, "
         f"{counted(counts['incidents'], 'incident')}."
     )
@@ -114,3 +122,20 @@ def summary(pipeline: Pipeline) -> str:
     if warming_up := sensors.warming_up():
         text += f" Never scored, being still in warm-up: {counted(warming_up, 'sensor')}."
     return text
+
+
+def machine_warnings(pipeline: Pipeline, config: Config) -> list[str]:
+    machines = pipeline.content.sensors.machines.by_name.values()
+    warnings = [
+        f'no sensor is a channel of the machine "{rule.name}"; see docs/machines.md for how they are named'
+        for rule in config.machines[: len(config.settings.machines)]
+        if not any(machine.rule is rule for machine in machines)
+    ]
+    for machine in machines:
+        if (condition := machine.rule.condition) and condition.channel not in machine.channels:
+            warnings.append(f'"{machine.name}" has no channel "{condition.channel}", so it counts as always running')
+        if machine.progress.warm and (unused := [name for name in machine.channels if name not in machine.usual()]):
+            warnings.append(
+                f'"{machine.name}" is judged without {", ".join(unused)}: constant, 0 or 1, or often missing'
+            )
+    return warnings[:MOST_WARNINGS]

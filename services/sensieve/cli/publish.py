@@ -17,6 +17,7 @@ def run(args: Namespace) -> None:
     cleanses = [detectors.build(rule).cleanses for rule in config.rules]
     sent = publish(
         cluster,
+        config,
         with_progress(readings, "Publishing"),
         {name for name in readings.ids if cleanses[config.rule_index(name)]},
     )

@@ -1,8 +1,9 @@
 """The configuration, and what follows from it for each sensor."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from fnmatch import fnmatchcase
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -10,12 +11,14 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from sensieve.config.settings import Rule, Settings
-from sensieve.records import Batch
+from sensieve.config.settings import DEFAULT_DETECTOR, MACHINE_DETECTORS, MachineRule, Rule, Settings
+from sensieve.records import MAX_ID_LENGTH, Batch
 from sensieve.times import find_zone
 
 DEFAULT_FLEET = "default"
 NAMES_ARE_TEXT = ("fleet", "site", "timezone")  # attributes with a meaning; site 7 is a name, not a quantity
+WHOLE_FILE = "machine"
+PLACES_KEPT = 2**18
 
 Attributes = dict[str, str | float]
 
@@ -29,9 +32,22 @@ class Config:
         table: Mapping[str, Attributes] | None = None,
         detector: str | None = None,
     ) -> None:
-        """`detector` replaces the detector of every rule."""
+        """`detector` replaces that of every rule which can have it. One for machines implies rules for them."""
         self.settings = settings or Settings()
         self.table = table or {}
+        machines, for_machines = self.settings.machines, detector in MACHINE_DETECTORS
+        if for_machines and not machines:
+            machines = [MachineRule(name=WHOLE_FILE), MachineRule(name="*")]
+        self.machines = [
+            msgspec.structs.replace(
+                rule,
+                detector=detector if detector and (for_machines or detector == DEFAULT_DETECTOR) else rule.detector,
+                sensitivity=rule.sensitivity or self.settings.sensitivity,
+            )
+            for rule in machines
+        ]
+        detector = None if for_machines else detector
+        self._place = lru_cache(maxsize=PLACES_KEPT)(self._find_place)
         self.rules = [
             msgspec.structs.replace(
                 rule,
@@ -41,6 +57,10 @@ class Config:
             )
             for rule in (*self.settings.sensors, Rule())
         ]
+        # No id reaches these. A machine is a sensor too, and a sensor that has become a channel leaves quietly.
+        self._first_machine = len(self.rules)
+        self.rules += [_as_sensor(rule) for rule in self.machines]
+        self.rules += [Rule(detector="gaussian", silent_after="never", expire_after="1s")] * bool(self.machines)
 
     @cached_property
     def zone(self) -> ZoneInfo:
@@ -48,6 +68,32 @@ class Config:
 
     def rule_index(self, sensor_id: str) -> int:
         return next(i for i, rule in enumerate(self.rules) if fnmatchcase(sensor_id, rule.match))
+
+    def machine_rule(self, name: str) -> MachineRule | None:
+        return next((rule for rule in self.machines if name == rule.name or fnmatchcase(name, rule.name)), None)
+
+    def rule_index_of_machine(self, name: str) -> int:
+        rule = self.machine_rule(name)
+        return self._first_machine + next(number for number, each in enumerate(self.machines) if each is rule)
+
+    def channel_of(self, sensor_id: str, reported: Mapping[str, Any] | None = None) -> tuple[str, str] | None:
+        """The machine that this sensor is a channel of, and its name there."""
+        if not self.machines:
+            return None
+        named = reported.get("machine") if reported else None
+        return self._place(sensor_id, str(named) if isinstance(named, str | int | float) else None)
+
+    def _find_place(self, sensor_id: str, reported: str | None) -> tuple[str, str] | None:
+        named = str(self.table.get(sensor_id, {}).get("machine", reported or "")).removesuffix(".0")[:MAX_ID_LENGTH]
+        places = [(named, sensor_id.removeprefix(f"{named}/"))] if named else list(_splits(sensor_id))
+        for machine, channel in places:
+            if rule := self.machine_rule(machine):
+                if rule.takes(channel):
+                    return machine, channel
+                if machine == rule.name or named:
+                    return None
+        whole = (rule for rule in self.machines if not rule.is_pattern and not named and rule.takes(sensor_id))
+        return next(((rule.name, sensor_id) for rule in whole), None)
 
     def as_covariate(self, sensor_id: str) -> str | None:
         """The name or pattern by which a rule takes this sensor's stream as a covariate."""
@@ -74,6 +120,24 @@ class Config:
     def zone_of(self, attributes: Attributes) -> ZoneInfo:
         name = attributes.get("timezone")
         return self.zone if name is None else find_zone(str(name))
+
+
+def _splits(sensor_id: str) -> Iterator[tuple[str, str]]:
+    """At each slash, but not one in a unit such as (m/s)."""
+    for slash in re.finditer("/", sensor_id):
+        head, tail = sensor_id[: slash.start()], sensor_id[slash.end() :]
+        if head and tail and head.count("(") + head.count("[") == head.count(")") + head.count("]"):
+            yield head, tail
+
+
+def _as_sensor(rule: MachineRule) -> Rule:
+    return Rule(
+        detector=f"machine:{rule.detector}",
+        cumulative=False,
+        stuck_after="never",
+        silent_after=rule.silent_after,
+        expire_after=rule.expire_after,
+    )
 
 
 def fleet_of(attributes: Attributes) -> str:

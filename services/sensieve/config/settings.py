@@ -1,9 +1,11 @@
 """The keys of the configuration file; docs/reference.md describes them."""
 
 import math
+import operator
 import re
 from fnmatch import fnmatchcase
-from typing import Annotated, Literal
+from functools import cached_property
+from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta, Struct, field
 
@@ -15,6 +17,15 @@ PEAK_DENSITY = 0.3989  # of the standard normal; no reading is likelier
 MAPPING_KEYS = ("sensor", "values", "time", "time_format", "each", "context")
 PLACEHOLDER = r"\{([^{}]+)\}"
 TIME_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+COMPARISONS = {
+    ">": operator.gt,
+    ">=": operator.ge,
+    "<": operator.lt,
+    "<=": operator.le,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+MACHINE_DETECTORS = ("pca", "kica-pca", "iforest", "eif")  # and auto, which sensors have too
 OWN_TOPICS = ("readings", "rekeyed", "candidates", "alerts", "cleansed", "rejected")
 
 Positive = Annotated[float, Meta(gt=0, le=1e6)]
@@ -65,6 +76,55 @@ class Rule(_Section):
             raise ValueError("min must be below max")
         if self.threshold is not None and self.probability is not None:
             raise ValueError("threshold and probability say the same thing; keep one")
+
+
+class Condition(NamedTuple):
+    channel: str
+    comparison: str
+    bound: float
+
+    def holds(self, value: float) -> bool:
+        return bool(COMPARISONS[self.comparison](value, self.bound))
+
+
+class MachineRule(_Section, dict=True):
+    """One `[[machines]]` table."""
+
+    name: Annotated[str, Meta(min_length=1, max_length=256)]
+    channels: Annotated[list[str], Meta(min_length=1)] = field(default_factory=lambda: ["*"])
+    detector: str = DEFAULT_DETECTOR
+    warmup: Count | str = 400
+    when: str | None = None
+    refit: str = "7d"
+    memory: str = "90d"
+    sensitivity: Sensitivity | None = None
+    contamination: Annotated[float, Meta(gt=0, lt=0.5)] | None = None
+    trees: Annotated[int, Meta(ge=1, le=2000)] | None = None
+    samples: Annotated[int, Meta(ge=2, le=4096)] | None = None
+    silent_after: str | None = None
+    expire_after: str = "400d"  # its model outlives a season at rest
+
+    def __post_init__(self) -> None:
+        optional = (key for key in ("refit", "silent_after") if getattr(self, key) != "never")
+        self._check_durations("warmup", "memory", "expire_after", *optional)
+        if self.when is not None and self.condition is None:
+            raise ValueError('when: compare a channel with a number, as in "power > 0"')
+
+    @cached_property
+    def condition(self) -> Condition | None:
+        parts = re.fullmatch(
+            r"\s*(.+?)\s*([<>]=?|[=!]=)\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*", self.when or ""
+        )
+        return Condition(parts[1], parts[2], float(parts[3])) if parts else None
+
+    @property
+    def is_pattern(self) -> bool:
+        return any(mark in self.name for mark in "*?")
+
+    def takes(self, channel: str) -> bool:
+        """A name such as "Power [kW]" is no glob, though it looks like one."""
+        needed = self.condition is not None and channel == self.condition.channel
+        return needed or channel in self.channels or any(fnmatchcase(channel, glob) for glob in self.channels)
 
 
 class Source(_Section):
@@ -130,6 +190,7 @@ class LimitsSection(_Section):
 
     sensors: Count = 1_000_000
     fleets: Count = 100_000
+    machines: Count = 10_000
 
 
 class Access(_Section):
@@ -178,6 +239,7 @@ class Settings(_Section):
     sensitivity: Sensitivity = 1.0
     missing: list[float] = field(default_factory=list)
     sensors: list[Rule] = field(default_factory=list)
+    machines: list[MachineRule] = field(default_factory=list)
     sources: list[Source] = field(default_factory=list)
     context: ContextSection = field(default_factory=ContextSection)
     limits: LimitsSection = field(default_factory=LimitsSection)

@@ -16,8 +16,8 @@ CLOCK_ERROR = DAY  # a stamp up to this far past the wall clock may be a mere mi
 FAR_AHEAD = 30 * DAY
 
 SKIP_CAUSES = ("missing", "duplicate", "late", "future", "register", "too_many_sensors")
-# FILLED is missing too, but has a row: a probe for its replacement.
-ACCEPTED, MISSING, DUPLICATE, LATE, FUTURE, REGISTER, NO_ROOM, FILLED = range(len(SKIP_CAUSES) + 2)
+# FILLED is missing too, but has a row: a probe for its replacement. A CHANNEL's has gone into its machine's row.
+ACCEPTED, MISSING, DUPLICATE, LATE, FUTURE, REGISTER, NO_ROOM, FILLED, CHANNEL = range(len(SKIP_CAUSES) + 3)
 
 FIELDS = [
     ("id_hash", "u8"),

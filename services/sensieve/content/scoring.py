@@ -31,7 +31,7 @@ class Scorer:
         """`readings` come from these places in the batch, and belong to the sensors in these rows."""
         rules = self._sensors.table.rows["rule"][rows]
         self._set_clocks(rows, readings)
-        readings["temperature"] = readings["forecast"] = np.nan
+        readings["temperature"] = readings["forecast"] = readings["health"] = np.nan
         for number, chosen in groups(rules) if batch.context else ():
             if self._detectors[number].for_load:
                 readings["temperature"][chosen] = self._temperatures(batch, taken[chosen], number)

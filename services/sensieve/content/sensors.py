@@ -14,6 +14,8 @@ from sensieve import detectors
 from sensieve.compiled import Array
 from sensieve.config import Attributes, Config, fleet_of
 from sensieve.content import health, intake, meters, signature
+from sensieve.content.machines import Machines, Verdicts, when_needed
+from sensieve.content.machines.machine import Starter
 from sensieve.records import Batch
 from sensieve.state import Changes, Fields, Packed, SensorTable, Table, Texts, gather, pack, unpack
 from sensieve.times import NEVER
@@ -49,11 +51,13 @@ class _Portable(Struct):
     detector: Packed
     reported: str
     fleet: str
+    machine: dict[str, bytes] = {}
 
 
 class Sensors:
-    def __init__(self, config: Config, fields: Fields) -> None:
+    def __init__(self, config: Config, fields: Fields, start: Starter = when_needed) -> None:
         self._config = config
+        self.machines = Machines(config, fields, start)
         self.detectors = [detectors.build(rule) for rule in config.rules]
         self._codes = [detectors.REGISTRY.index(type(each)) for each in self.detectors]
         self.table = SensorTable("sensor", SENSOR, fields)
@@ -102,10 +106,24 @@ class Sensors:
             self._configure(row)
         return self.table.find(batch.ids)[batch.sensor]
 
+    def join_channels(self, batch: Batch, trained: Lookup | None, now: int) -> tuple[Batch, Array, Verdicts, Lookup]:
+        """See `Machines.judge`. `trained` may fail, so it is asked before anything changes, and stood in for after."""
+        places = self.machines.places(batch)
+        names = {name for name, _ in places.values()} - self.machines.by_name.keys()
+        others = {batch.ids[code] for code in np.delete(batch.sensor, list(places)).tolist()} - self.table.row_of.keys()
+        found = trained(sorted(names | others)) if trained and (names or others) else {}
+        parts = {name: msgpack.decode(found[name], type=_Portable).machine for name in names & found.keys()}
+        judged = self.machines.judge(batch, places, parts, now)
+        for name in names & self.table.row_of.keys():  # it was a sensor until now
+            self._configure(self.table.row_of[name])
+        return *judged, lambda ids: {each: found[each] for each in ids if each in found}
+
     def forget(self, rows: Array) -> None:
         if not len(rows):
             return
         table = self.table.rows
+        if self.machines.by_name:
+            self.machines.forget((self.table.ids[row], int(table["time"][row])) for row in rows.tolist())
         for code, states in enumerate(self.states):
             states.release(table["slot"][rows[table["detector"][rows] == code]].tolist())
         for row in rows.tolist():
@@ -153,7 +171,8 @@ class Sensors:
         for sensor_id, row in self.table.row_of.items():
             sensor = self.table.rows[row : row + 1]
             state = self.states[sensor["detector"][0]].rows[sensor["slot"]]
-            portable = _Portable(pack(sensor), pack(state), self._reported[row], self._fleet[row])
+            machine = self.machines.export(sensor_id)
+            portable = _Portable(pack(sensor), pack(state), self._reported[row], self._fleet[row], machine)
             exported[sensor_id] = msgpack.encode(portable)
         return exported
 
@@ -161,6 +180,8 @@ class Sensors:
         """Add sensors from `export`. They must be new here."""
         for row, data in zip(self.table.add(list(exported)).tolist(), exported.values(), strict=True):
             portable = msgpack.decode(data, type=_Portable)
+            if portable.machine:
+                self.machines.adopt(self.table.ids[row], portable.machine)
             sensor = unpack(portable.sensor, SENSOR)
             states = self.states[sensor["detector"][0]]
             sensor["slot"] = states.allocate(1)
@@ -171,7 +192,7 @@ class Sensors:
             self._configure(row)
 
     def changes(self, *, everything: bool = False) -> Changes:
-        changes = gather([self.table, *self.states, self._reported, self._fleet], everything=everything)
+        changes = gather([self.table, self.machines, *self.states, self._reported, self._fleet], everything=everything)
         if changes:
             changes["clocks"] = msgpack.encode((self.fleets.items, pack(self.clocks)))
         return changes
@@ -202,10 +223,16 @@ class Sensors:
         reported = msgspec.json.decode(self._reported[row]) if self._reported[row] else None
         return self._config.attributes(self.table.ids[row], reported)
 
+    def _rule_of(self, sensor_id: str, attributes: Attributes) -> int:
+        if sensor_id in self.machines.by_name:
+            return self._config.rule_index_of_machine(sensor_id)
+        retired = self._config.channel_of(sensor_id, attributes)
+        return len(self._config.rules) - 1 if retired else self._config.rule_index(sensor_id)
+
     def _configure(self, row: int) -> None:
         """Apply today's configuration, which may differ from the one that the state was stored under."""
         sensor, attributes = self.table.rows[row], self._attributes(row)
-        sensor["rule"] = rule = self._config.rule_index(self.table.ids[row])
+        sensor["rule"] = rule = self._rule_of(self.table.ids[row], attributes)
         sensor["shared"] = self._config.as_covariate(self.table.ids[row]) is not None
         sensor["zone"] = self.zones.code(self._config.zone_of(attributes))
         sensor["fleet"] = fleet = self._fleet_code(fleet_of(attributes))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sensieve.candidates import FULL_HISTORY, NO_HISTORY, SHAPE_STEP, SOME_HISTORY
+from sensieve.candidates import FULL_HISTORY, MACHINE, NO_HISTORY, SHAPE_STEP, SOME_HISTORY
 from sensieve.compiled import Array, Row, helper, kernel
 from sensieve.times import DAY, EPOCH_HOUR_OF_WEEK, HOUR, HOURS_IN_WEEK
 
@@ -39,6 +39,8 @@ def follow(sensors: Array, rows: Array, readings: Array, signed: Array, shapes: 
     signatures = 0
     for i in range(len(readings)):
         sensor, reading = sensors[rows[i]], readings[i]
+        if reading.signal == MACHINE:  # it has no weekly shape, and no peers
+            continue
         hour = reading.local // HOUR
         if reading.afresh:
             sensor.visits[:] = 0

@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sensieve import detectors
-from sensieve.candidates import EXPIRED, MOVED, SCORED, SILENT, Block, Detail, join
+from sensieve.candidates import EXPIRED, MACHINE, MOVED, SCORED, SILENT, Block, Detail, join
 from sensieve.compiled import Array
 from sensieve.config import Config
 from sensieve.config.settings import Rule
 from sensieve.content import health, intake, rules, signature, summaries
+from sensieve.content.machines import Verdicts, when_needed
+from sensieve.content.machines.machine import Starter
 from sensieve.content.outbox import Outbox
 from sensieve.content.scoring import Scorer
 from sensieve.content.sensors import Lookup, Sensors
@@ -28,10 +30,16 @@ class Scored:
     filled: Array  # a probe for each missing reading whose rule cleanses
     cleansing: Array  # for each reading of the batch: whether it is accepted or filled, and its rule cleanses
     blocks: list[Block] = field(default_factory=list)
+    machines: dict[int, str] = field(default_factory=dict)  # whose row stands at each such place of the batch
 
     @property
     def taken(self) -> Array:
         return np.flatnonzero(self.fates == intake.ACCEPTED)
+
+    @property
+    def accepted(self) -> int:
+        """A machine's row stands in the place of one of its channels' readings."""
+        return len(self.readings) + int(np.count_nonzero(self.fates == intake.CHANNEL))
 
     @property
     def skipped(self) -> Counter[str]:
@@ -53,12 +61,17 @@ class Scored:
 class ContentStage:
     """Pure: the same readings give the same scores and candidates, however they are cut into batches."""
 
-    def __init__(self, config: Config, fields: Fields | None = None, *, greets: bool = False) -> None:
-        """With `greets`, each sensor's first reading is forwarded, in case another partition takes it for silent."""
+    def __init__(
+        self, config: Config, fields: Fields | None = None, *, greets: bool = False, start: Starter = when_needed
+    ) -> None:
+        """With `greets`, each sensor's first reading is forwarded, in case another partition takes it for silent.
+
+        `start` may run slow fits in the background.
+        """
         self._greets = greets
         self._config = config
         self._live = health.LIVE + max((source.delay for source in config.settings.sources), default=0)
-        self.sensors = Sensors(config, fields or {})
+        self.sensors = Sensors(config, fields or {}, start)
         self._detectors = self.sensors.detectors
         self._rules = rules.as_rows(config.rules, self._detectors)
         self._scorer = Scorer(config, self._detectors, self.sensors)
@@ -70,9 +83,19 @@ class ContentStage:
         `trained` is asked, once a batch, for the exported state of any sensors that are new here.
         """
         self.sensors.drop_empty_fleets()
+        if not self._config.machines:
+            return self._process(batch, trained, now, None)
+        joined, fates, verdicts, trained = self.sensors.join_channels(batch, trained, now)
+        scored = self._process(joined, trained, now, verdicts)
+        rows = joined.sensor >= len(batch.ids)
+        scored.fates = np.where(rows | (fates == intake.ACCEPTED), scored.fates, fates)
+        scored.machines = {place: joined.ids[joined.sensor[place]] for place in np.flatnonzero(rows).tolist()}
+        return scored
+
+    def _process(self, batch: Batch, trained: Lookup | None, now: int, verdicts: Verdicts | None) -> Scored:
         outbox, parts = Outbox(self.sensors), []
         while True:
-            parts.append(self._run(batch, trained, now, outbox))
+            parts.append(self._run(batch, trained, now, outbox, verdicts))
             self._sweep(self.sensors.clocks, now, outbox)
             if len(parts[-1].fates) == len(batch):
                 break
@@ -92,7 +115,7 @@ class ContentStage:
     def changes(self, *, everything: bool = False) -> Changes:
         return self.sensors.changes(everything=everything)
 
-    def _run(self, batch: Batch, trained: Lookup | None, now: int, outbox: Outbox) -> Scored:
+    def _run(self, batch: Batch, trained: Lookup | None, now: int, outbox: Outbox, verdicts: Verdicts | None) -> Scored:
         """As much of the batch as comes before a sensor that has expired."""
         sensors, values = self.sensors, self._config.without_sentinels(batch)
         usable = np.abs(values) <= LARGEST_VALUE
@@ -119,7 +142,8 @@ class ContentStage:
             taken, rows, readings, forward = taken[real], rows[real], readings.take(real), forward[real]
         moved, old_fleets = sensors.move(rows)
         outbox.add_news(rows[moved], MOVED, readings["time"][moved] + self.longest_moment, fleets=old_fleets)
-        details = self._select(rows, readings, forward)
+        named = verdicts.apply(table, rows, readings) if verdicts else {}
+        details = self._select(rows, readings, forward) | named
         outbox.add_summaries(*summaries.summarise(readings, table["fleet"][rows], forward))
         self._add_covariates(batch, taken, rows, readings, forward, details)
         outbox.add_readings(rows, readings, forward, details)
@@ -154,7 +178,7 @@ class ContentStage:
             for index, rule in zip(
                 forwarded.tolist(), self.sensors.table.rows["rule"][rows[forwarded]].tolist(), strict=True
             ):
-                if self._detectors[rule].for_load:  # it has allowed for the weather already
+                if self._detectors[rule].for_load or readings["signal"][index] == MACHINE:  # its model is all it needs
                     continue
                 if covariates := _covariates(batch.context[taken[index]], self._config.rules[rule]):
                     details.setdefault(index, Detail()).covariates = covariates

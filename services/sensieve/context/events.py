@@ -10,7 +10,7 @@ import numpy as np
 from msgspec import Struct, msgpack
 
 from sensieve.alerts.fleet_incident import FLEET_SHARE, Event
-from sensieve.candidates import SHIFTED, WINDOWS
+from sensieve.candidates import MACHINE, SHIFTED, WINDOWS
 from sensieve.compiled import Array
 from sensieve.state import Changes, Fields, Packed, pack, unpack
 
@@ -62,7 +62,7 @@ class Events:
                 effects["move"][chosen] = move * units[chosen, model]
                 effects["slack"][chosen] = SLACK_DEVIATIONS * deviation * units[chosen, model]
 
-                flags = chosen[readings["score"][chosen] >= 1]
+                flags = chosen[(readings["score"][chosen] >= 1) & (readings["signal"][chosen] != MACHINE)]
                 worst = self._ids[movers[np.argsort(-self._movers["score"][movers], kind="stable")]]
                 named = list(dict.fromkeys(worst))[:WORST_NAMED]
                 flag, until = int(flags[0]) if len(flags) else -1, int(self._movers["until"][movers].max())

@@ -128,9 +128,8 @@ class Fleet:
         def verdict(index: int) -> Verdict:
             profile = self.profiles.name(situations["profile"][index])
             unit = self.profiles.attributes(rows[index]).get("unit") if profile else None
-            return Verdict(
-                readings[index], situations[index] if self._settings.enabled else None, profile, str(unit or "")
-            )
+            situation = situations[index] if self._settings.enabled else None
+            return Verdict(readings[index], situation, profile, str(unit or ""), candidates.details[index])
 
         outcome.alerts += self.incidents.update(rows, readings, verdict)
         anomalous = readings["score"] >= 1

@@ -1,7 +1,6 @@
 """The context stage of one partition: blocks of candidates in, verdicts and alerts out."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 from sensieve.candidates import Block, Progress
 from sensieve.config import Config
@@ -9,7 +8,7 @@ from sensieve.context.fleet import Fleet, Outcome
 from sensieve.context.sources import Sources
 from sensieve.formats.calendars import Calendar
 from sensieve.records import Alert
-from sensieve.state import Changes, Fields
+from sensieve.state import Changes, Fields, by_owner, owned
 from sensieve.times import DAY, HOUR, parse_duration
 
 EMPTY_FLEET_STAYS = DAY  # by the wall clock; far longer than any replay reaches back
@@ -27,11 +26,7 @@ class ContextStage:
         self._calendar = Calendar(config.settings)
         self._peer_wait = parse_duration(self._settings.peer_wait)
         self._sources = Sources(fields)
-        by_fleet: dict[str, dict[str, bytes]] = defaultdict(dict)
-        for name, data in fields.items():
-            if name.startswith("fleet/"):
-                fleet, _, part = name.removeprefix("fleet/").rpartition("/")
-                by_fleet[fleet][part] = data
+        by_fleet = by_owner("fleet", fields)
         self.fleets = {name: Fleet(name, self._settings, self._calendar, parts) for name, parts in by_fleet.items()}
         self._waiting = {name for name, fleet in self.fleets.items() if len(fleet.waiting)}
         self._changed: set[str] = set()
@@ -65,12 +60,12 @@ class ContextStage:
     def adopt(self, name: str, exported: Fields) -> None:
         """Start a fleet that is new here from what `Fleet.export` gave."""
         self.fleets[name] = Fleet(name, self._settings, self._calendar, exported)
-        self._whole |= _named(name, exported)
+        self._whole |= owned("fleet", name, exported)
 
     def drop(self, name: str) -> list[Alert]:
         """Forget a fleet, and return its open incidents."""
         fleet = self.fleets.pop(name)
-        self._whole |= dict.fromkeys(_named(name, fleet.changes(everything=True)))
+        self._whole |= dict.fromkeys(owned("fleet", name, fleet.changes(everything=True)))
         self._waiting.discard(name)
         self._changed.discard(name)
         return fleet.firing()
@@ -82,7 +77,7 @@ class ContextStage:
         changes, self._whole = self._whole, {}
         changes |= self._sources.changes() | {"hour": b"%d" % self._hour}
         for name in self.fleets if everything else self._changed:
-            changes |= _named(name, self.fleets[name].changes(everything=everything))
+            changes |= owned("fleet", name, self.fleets[name].changes(everything=everything))
         self._changed.clear()
         return changes
 
@@ -99,7 +94,3 @@ class ContextStage:
         self._changed.add(name)
         if not len(self.fleets[name].waiting):
             self._waiting.remove(name)
-
-
-def _named(fleet: str, parts: Mapping[str, bytes | None]) -> Changes:
-    return {f"fleet/{fleet}/{part}": data for part, data in parts.items()}

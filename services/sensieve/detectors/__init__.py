@@ -4,33 +4,40 @@ import numpy as np
 
 from sensieve.compiled import Row
 from sensieve.config import Config
-from sensieve.config.settings import Rule
+from sensieve.config.settings import MACHINE_DETECTORS, Rule
 from sensieve.detectors import plugins
 from sensieve.detectors.auto import Auto
 from sensieve.detectors.base import Detector
 from sensieve.detectors.gaussian import Gaussian
 from sensieve.detectors.load import Drm, Naive, SeasonalNaive, Vanilla
+from sensieve.detectors.machines import MODELS, Judged
 from sensieve.detectors.plugins import Plugin
 from sensieve.detectors.robust import DrmRobust
 from sensieve.errors import InputError
 
 # Append only: state and candidates name a detector by its place here.
-REGISTRY: tuple[type[Detector], ...] = (Gaussian, Auto, Naive, SeasonalNaive, Vanilla, Drm, DrmRobust, Plugin)
-_BUILT_IN = {kind.name: kind for kind in REGISTRY if kind is not Plugin}
+REGISTRY: tuple[type[Detector], ...] = (Gaussian, Auto, Naive, SeasonalNaive, Vanilla, Drm, DrmRobust, Plugin, Judged)
+_BUILT_IN = {kind.name: kind for kind in REGISTRY if kind not in (Plugin, Judged)}
 NAMES = list(_BUILT_IN)
 SEASONAL = np.array([detector.seasonal for detector in REGISTRY])
 
 
 def build(rule: Rule) -> Detector:
+    if rule.detector.startswith(f"{Judged.name}:"):
+        return Judged(rule)
+    if rule.detector in MACHINE_DETECTORS:
+        raise InputError(f'"{rule.detector}" judges several channels together; name it in [[machines]]')
     if rule.detector not in NAMES and rule.detector not in plugins.names():
-        raise InputError(f'unknown detector "{rule.detector}"; choose from {", ".join(NAMES + plugins.names())}')
+        known = ", ".join([*NAMES, *plugins.names(), *MACHINE_DETECTORS])
+        raise InputError(f'unknown detector "{rule.detector}"; choose from {known}')
     return _BUILT_IN.get(rule.detector, Plugin)(rule)
 
 
 def name_in(row: Row) -> str:
     """Of the detector of a reading or a sensor."""
     kind = REGISTRY[row["detector"]]
-    return plugins.name_of(row["variant"]) if kind is Plugin else kind.name
+    variants = plugins.names() if kind is Plugin else list(MODELS) if kind is Judged else []
+    return next((name for name in variants if kind.variant_of(name) == row["variant"]), kind.name)
 
 
 def any_cleanses(config: Config) -> bool:

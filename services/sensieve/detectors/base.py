@@ -1,6 +1,7 @@
 """The one interface of all detectors."""
 
 import math
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any, ClassVar
@@ -42,6 +43,11 @@ class Detector(ABC):
             self.sigmas = math.sqrt(-2 * math.log(rule.probability * math.sqrt(2 * math.pi)))
         self.sigmas /= rule.sensitivity or 1.0
         self.cleanses = self.for_load if rule.cleanse is None else rule.cleanse
+
+    @staticmethod
+    def variant_of(name: str) -> int:
+        """Stands for the name in rows. Unlike a place in a list, it does not change when another is added."""
+        return zlib.crc32(name.encode())
 
     @classmethod
     def state_for(cls, used: Iterable["Detector"]) -> np.dtype[Any]:

@@ -1,7 +1,6 @@
 """Users' own detectors: the small interface that they implement, and how it fits the internal one."""
 
 import math
-import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from datetime import datetime, timedelta, timezone
@@ -63,15 +62,6 @@ def names() -> list[str]:
     return sorted({*_installed(), *_given})
 
 
-def variant_of(name: str) -> int:
-    """Stands for the name in rows. Unlike a place in a list, it does not change when another is installed."""
-    return zlib.crc32(name.encode())
-
-
-def name_of(variant: int) -> str:
-    return next((name for name in names() if variant_of(name) == variant), Plugin.name)
-
-
 @cache
 def _installed() -> dict[str, EntryPoint]:
     return {point.name: point for point in entry_points(group=GROUP)}
@@ -110,7 +100,7 @@ class Plugin(base.Detector):
     def __init__(self, rule: Rule) -> None:
         kind, self._name = _load(rule.detector), rule.detector
         super().__init__(replace(rule, warmup=rule.warmup or kind.warmup, threshold=rule.threshold or kind.threshold))
-        self.variant, self.size = variant_of(rule.detector), kind.state_size
+        self.variant, self.size = self.variant_of(rule.detector), kind.state_size
         try:
             self._own = kind()
         except Exception as error:

@@ -6,6 +6,7 @@ from itertools import islice
 
 from kafka import TopicPartition
 
+from sensieve.config import Config
 from sensieve.engines.cluster import Cluster
 from sensieve.formats import wire
 from sensieve.records import Batch
@@ -14,11 +15,11 @@ from sensieve.records import Batch
 RECORDS_IN_FLIGHT = 5000
 
 
-def publish(cluster: Cluster, readings: Iterable[Batch], even_missing: Container[str] = ()) -> int:
+def publish(cluster: Cluster, config: Config, readings: Iterable[Batch], even_missing: Container[str] = ()) -> int:
     """Send each reading as a record keyed by its sensor. Return how many Kafka confirmed."""
     cluster.prepare("published")
     topic, sent = cluster.name("published"), 0
-    records = (record for batch in readings for record in wire.encode(batch, even_missing))
+    records = (record for batch in readings for record in wire.encode(batch, config, even_missing))
     with cluster.explained(), closing(cluster.producer()) as producer:
         while chunk := list(islice(records, RECORDS_IN_FLIGHT)):
             futures = [

@@ -3,8 +3,10 @@
 import logging
 import math
 import time
+import weakref
 from bisect import bisect_left
 from collections.abc import Collection, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -14,7 +16,9 @@ from sensieve.candidates import Block, Progress
 from sensieve.config import Config
 from sensieve.config.settings import Settings
 from sensieve.content import intake
+from sensieve.content.machines.machine import Fit
 from sensieve.content.stage import ContentStage, Scored
+from sensieve.detectors.machines.fitting import Fitted
 from sensieve.engines.clock import wall_clock
 from sensieve.engines.cluster import Cluster
 from sensieve.engines.link import Outgoing
@@ -33,7 +37,10 @@ from sensieve.text import printable
 
 REFUSALS = {
     intake.FUTURE: ("future", "the timestamp is far ahead of its sensor's and its fleet's"),
-    intake.NO_ROOM: ("too_many_sensors", "a new sensor would pass limits.sensors or limits.fleets in this partition"),
+    intake.NO_ROOM: (
+        "too_many_sensors",
+        "a new sensor would pass [limits] in this partition, or a machine its 256 channels",
+    ),
 }
 
 log = logging.getLogger(__name__)
@@ -50,6 +57,7 @@ class ContentRole(Role[ContentStage]):
         self._decode = decoder_for(config.settings.in_place, config)
         self._relays = Relays(config, cluster, self.metrics)
         self._homes = Homes(connection)
+        self._fitter = ThreadPoolExecutor(1, "fitter")
         self._warned = -math.inf
 
     def follow(self, partitions: frozenset[int]) -> None:
@@ -66,7 +74,7 @@ class ContentRole(Role[ContentStage]):
     def open(self, partition: int, fields: Fields) -> ContentStage:
         moved = self.cluster.partitions("readings") != self.first_sizes["readings"]
         moved |= self.config.settings.input_topic != self.config.settings.published
-        return ContentStage(self.config, fields, greets=moved)
+        return ContentStage(self.config, fields, greets=moved, start=self._fit_in_background)
 
     def process(self, partition: Partition[ContentStage], records: Records) -> list[Outgoing]:
         decoded = self._decode(records)
@@ -77,7 +85,7 @@ class ContentRole(Role[ContentStage]):
                 decoded.problems.setdefault(bisect_left(records.offsets, offset), wire.Unreadable(cause, detail))
         outgoing = [self.rejects.reject(records, index, bad.cause, str(bad)) for index, bad in decoded.problems.items()]
         outgoing += self._forward(partition, scored.blocks) + self._cleanse(decoded.batch, scored)
-        self.metrics.readings.inc(len(scored.readings))
+        self.metrics.readings.inc(scored.accepted)
         self.metrics.flags.inc(scored.flags)
         for cause, count in scored.skipped.items():
             self.metrics.skipped.labels(cause).inc(count)
@@ -86,6 +94,8 @@ class ContentRole(Role[ContentStage]):
     def measure(self, states: Collection[ContentStage]) -> None:
         self.metrics.sensors.set(sum(len(stage.sensors.table) for stage in states))
         self.metrics.warming_up.set(sum(stage.sensors.warming_up() for stage in states))
+        machines = (machine for stage in states for machine in stage.sensors.machines.by_name.values())
+        self.metrics.set_health({each.name: each.progress.health for each in machines})
 
     def idle(self, caught_up: Mapping[Partition[ContentStage], int]) -> list[Outgoing]:
         outgoing = []
@@ -102,6 +112,16 @@ class ContentRole(Role[ContentStage]):
         return outgoing + [
             Outgoing(topic, number, None, data) for number in range(self.cluster.partitions("candidates"))
         ]
+
+    def _fit_in_background(self, fit: Fit) -> Fit:
+        """One that has not begun when it is needed is done at once, and not after all the others."""
+        job = self._fitter.submit(fit)
+
+        def result() -> Fitted | None:
+            return fit() if job.cancel() else job.result()
+
+        weakref.finalize(result, job.cancel)  # with the partition that asked for it
+        return result
 
     def _meet(self, partition: Partition[ContentStage], new_ids: Sequence[str]) -> dict[str, bytes]:
         """What `sensieve train` has stored of these sensors. Another partition should not know them."""
@@ -143,4 +163,4 @@ class ContentRole(Role[ContentStage]):
 
 def cure_for_strays(settings: Settings) -> str:
     rekey = "leave out rekey = false" if settings.in_place else f'add [[sources]] with topic = "{settings.published}"'
-    return f"Key the records by sensor, or {rekey}"
+    return f"Key the records by sensor or machine, or {rekey}"

@@ -1,8 +1,9 @@
 """Both stages in one process, with no servers: an exact rehearsal of the workers."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, pairwise
 
 import numpy as np
@@ -14,6 +15,7 @@ from sensieve.config import Config
 from sensieve.content.stage import ContentStage
 from sensieve.context.fleet import Outcome
 from sensieve.context.stage import ContextStage
+from sensieve.detectors import machines
 from sensieve.engines.clock import wall_clock
 from sensieve.formats import wire
 from sensieve.records import Alert, Batch
@@ -46,7 +48,7 @@ class Pipeline:
         return len(self._held) > 0
 
     def run(self, readings: Batch, batch_size: int = BATCH_READINGS) -> Iterator[Step]:
-        """Judge readings that are sorted by time. Each is labelled with its index into `ids`."""
+        """Judge readings in time order. Each is labelled with its index into `ids`, which gains machines."""
         return self.stream([readings], batch_size)
 
     def stream(self, parts: Iterable[Batch], batch_size: int = BATCH_READINGS) -> Iterator[Step]:
@@ -56,15 +58,18 @@ class Pipeline:
             assert current is not None
             readings, cut = current
             horizon = int(following[0].time[following[1].start]) if following else NEVER
-            yield self.step(readings[cut], readings.sensor[cut], horizon)
+            yield self.step(readings[cut], readings.sensor[cut], horizon, partial(_index_in, readings.ids))
 
-    def step(self, batch: Batch, labels: Array, horizon: int) -> Step:
-        """Take in a batch, after which no reading earlier than `horizon` is to come."""
+    def step(self, batch: Batch, labels: Array, horizon: int, label_of: Callable[[str], object] = str) -> Step:
+        """Take in a batch, after which no reading earlier than `horizon` is to come. `label_of` is for machines."""
         scored = self.content.process(batch, now=wall_clock())
+        if scored.machines:
+            labels, known = labels.copy(), {name: label_of(name) for name in dict.fromkeys(scored.machines.values())}
+            labels[list(scored.machines)] = [known[name] for name in scored.machines.values()]
         rows, places = scored.with_filled()
         self._held, self._labels = join([self._held, rows]), np.concatenate([self._labels, labels[places]])
         self.skipped += scored.skipped
-        self.counts.update(readings=len(scored.readings), flags=scored.flags)
+        self.counts.update(readings=scored.accepted, flags=scored.flags)
         return self.advance(horizon, self.context.process(scored.blocks))
 
     def advance(self, horizon: int, outcome: Outcome | None = None) -> Step:
@@ -87,12 +92,20 @@ class Pipeline:
         return Step(*real, alerts, done)
 
 
-def compile_kernels(names: Iterable[str] = detectors.NAMES) -> None:
+def _index_in(ids: list[str], name: str) -> int:
+    if name not in ids:
+        ids.append(name)
+    return ids.index(name)
+
+
+def compile_kernels(names: Iterable[str] = (*detectors.NAMES, "machine:auto")) -> None:
     """Run a few readings through these detectors, so that a worker does not compile while it owns partitions."""
     count = 200
     steps = np.arange(count)
     readings = Batch(["a"], np.zeros(count, np.intp), steps * HOUR, np.sin(steps), steps)
     wire.decode([b"[" * 200], [0], Config())
     for detector in names:
-        for _ in Pipeline(Config(detector=detector)).run(readings):
-            pass
+        if detector.startswith("machine:"):
+            machines.compile_kernels()
+        else:
+            list(Pipeline(Config(detector=detector)).run(readings))

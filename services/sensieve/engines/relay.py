@@ -45,7 +45,7 @@ class Relay(threading.Thread):
         self.trouble: ServerError | None = None
         self.crash: Exception | None = None
         self.stopping = threading.Event()
-        self.source, self.cluster, self.metrics = source, cluster, metrics
+        self.source, self.config, self.cluster, self.metrics = source, config, cluster, metrics
         self.outside = Cluster(config.settings, prefixed=False)
         self.decode = decoder_for(source, config)
         self.rejects = Rejects(cluster, source.topic, metrics)
@@ -159,7 +159,7 @@ class _Run:
         batch = decoded.batch
         offsets, inverse = np.unique(batch.record, return_inverse=True)
         sent = np.array([records.sent(offset) for offset in offsets.tolist()], np.int64).clip(0, 2**52)[inverse] * 1000
-        self._merge.add(number, batch.time, batch.record, sent, list(wire.encode(batch)), wall_clock())
+        self._merge.add(number, batch.time, batch.record, sent, list(wire.encode(batch, relay.config)), wall_clock())
         self._sender.send(
             [relay.rejects.reject(records, n, bad.cause, str(bad)) for n, bad in decoded.problems.items()]
         )

@@ -10,7 +10,7 @@ from sensieve.compiled import Array
 from sensieve.config import Config
 from sensieve.engines.in_process import Pipeline
 from sensieve.records import Alert, Batch
-from sensieve.times import SECOND, from_rfc3339
+from sensieve.times import HOUR, NEVER, SECOND, from_rfc3339
 
 AFTERMATH_READINGS = 3  # an alert this soon after an event is neither a catch nor a false one
 
@@ -64,6 +64,34 @@ class Comparison(Struct):
     fnr: float | None
     fpr: float | None
     caught_by_kind: dict[str, float]
+    ttc_hours: float
+    ctt_hours: float
+    td_hours: float
+    detection_count: int
+
+
+def temporal_distances(events: Sequence[Event], flags: Array, times: Array) -> tuple[float, float]:
+    """In hours: the sums from each event to its nearest flag (TTC), and from each flag to its nearest event (CTT).
+
+    This is equation 10 of de Santis and Costa. With no flag at all, each event counts the length of `times`.
+    """
+    to_flags, to_events = 0.0, np.full(len(flags), np.inf)
+    for event in events:
+        distances = np.maximum(np.maximum(event.first - flags, flags - event.last), 0)
+        to_flags += float(distances.min() if len(flags) else np.ptp(times) if len(times) else 0)
+        to_events = np.minimum(to_events, distances)
+    return to_flags / HOUR, float(to_events.sum()) / HOUR
+
+
+def subjects(readings: Batch, config: Config) -> list[int]:
+    """For each sensor, the index in `ids` of what is judged: itself, or its machine, which is added there."""
+    ids, codes = readings.ids, {name: code for code, name in enumerate(readings.ids)}
+    judged = list(range(len(ids)))
+    for code, first in zip(*np.unique(readings.sensor, return_index=True), strict=True) if config.machines else ():
+        if place := config.channel_of(ids[code], readings.context_at(first)):
+            judged[code] = codes.setdefault(place[0], len(codes))
+    ids[:] = codes
+    return judged + list(range(len(judged), len(ids)))
 
 
 def compare(detection: Detection, events: Sequence[Event]) -> Comparison:
@@ -88,7 +116,19 @@ def compare(detection: Detection, events: Sequence[Event]) -> Comparison:
         if found:
             delays.append((min(found) - event.first) / SECOND)
     normal = ~inside & ~np.isnan(score)
+    ttc = ctt = 0.0
+    by_sensor: dict[int, list[Event]] = {}
+    for event in events:
+        by_sensor.setdefault(event.sensor, []).append(event)
+    for sensor, own in by_sensor.items():
+        span = detection.span(sensor, -NEVER, NEVER)
+        to_flags, to_events = temporal_distances(own, time[span][score[span] >= 1], time[span])
+        ttc, ctt = ttc + to_flags, ctt + to_events
     return Comparison(
+        ttc_hours=ttc,
+        ctt_hours=ctt,
+        td_hours=ttc + ctt,
+        detection_count=abs(len(events) - int(np.count_nonzero(score >= 1))),
         events=len(events),
         caught=len(delays),
         false_alerts=sum((sensor, when) not in excused for sensor, times in raised.items() for when in times),

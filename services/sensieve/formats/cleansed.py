@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import msgspec
 import numpy as np
 
-from sensieve.candidates import as_sent
+from sensieve.candidates import MACHINE, as_sent
 from sensieve.compiled import Array
 from sensieve.times import HOUR, LATEST, rfc3339
 
@@ -14,6 +14,8 @@ from sensieve.times import HOUR, LATEST, rfc3339
 def columns(readings: Array) -> dict[str, Array]:
     """In the sensor's own terms, and NaN where there is none. A probe among the readings stands for a missing one."""
     missing, value, expected = readings["probe"], as_sent(readings, "value"), as_sent(readings, "expected")
+    if (machine := readings["signal"] == MACHINE).any():  # it has no one value
+        value, expected = np.where(machine, np.nan, value), np.where(machine, np.nan, expected)
     cleansed = np.where(missing | ((readings["score"] >= 1) & readings["warm"]), expected, value)
     next_register = cleansed + readings["forecast"] * readings["cadence"] / HOUR
     return {

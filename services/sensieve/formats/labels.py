@@ -10,12 +10,13 @@ from sensieve.compiled import Array
 from sensieve.config import Config
 from sensieve.errors import InputError
 from sensieve.formats import stamps
+from sensieve.formats.names import TIME_NAMES
 from sensieve.formats.options import ReadOptions
 from sensieve.formats.tables import read_whole
 from sensieve.formats.tables.table import Chunk
 from sensieve.times import DAY, from_local
 
-STARTS = ("start", "first", "from", "started_at", "start_time", "timestamp", "time")
+STARTS = ("start", "first", "from", "started_at", "start_time", *TIME_NAMES[:6])
 ENDS = ("end", "last", "to", "ended_at", "end_time")
 _NORMAL = ["0", "0.0", "false", "no", "normal"]
 

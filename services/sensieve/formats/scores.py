@@ -6,28 +6,32 @@ import numpy as np
 import polars as pl
 
 from sensieve.compiled import Array
+from sensieve.config import Config
 from sensieve.formats import cleansed
 from sensieve.text import spreadsheet_safe
 
 HEADER = ["sensor_id", "timestamp", "value", "expected", "score", "cleansed"]
 
 
-def table(readings: Array, ids: pl.Series, *, cleansing: bool) -> pl.DataFrame:
+def header(config: Config, *, cleansing: bool) -> list[str]:
+    return HEADER + ["next_forecast"] * cleansing + ["health"] * bool(config.machines)
+
+
+def table(readings: Array, ids: pl.Series, names: list[str]) -> pl.DataFrame:
     times = pl.Series(np.ascontiguousarray(readings["time"])).cast(pl.Datetime("us", "UTC"))
-    columns = {"sensor_id": ids, "timestamp": times, **cleansed.columns(readings)}
-    return pl.DataFrame(columns, nan_to_null=True).select(_header(cleansing))
-
-
-def _header(cleansing: bool) -> list[str]:
-    return [*HEADER, "next_forecast"] if cleansing else HEADER
+    columns = {"sensor_id": ids, "timestamp": times, "health": readings["health"].copy(), **cleansed.columns(readings)}
+    return pl.DataFrame(columns, nan_to_null=True).select(names)
 
 
 class ScoresWriter:
-    def __init__(self, file: BinaryIO, ids: list[str], *, cleansing: bool) -> None:
-        self._file, self._cleansing = file, cleansing
-        self._ids = pl.Series([spreadsheet_safe(sensor_id) for sensor_id in ids], dtype=pl.String)
-        file.write(",".join(_header(cleansing)).encode() + b"\n")
+    def __init__(self, file: BinaryIO, ids: list[str], names: list[str]) -> None:
+        """`ids` may grow."""
+        self._file, self._given, self._names = file, ids, names
+        self._ids = pl.Series(dtype=pl.String)
+        file.write(",".join(names).encode() + b"\n")
 
     def write(self, readings: Array, sensor: Array) -> None:
-        rows = table(readings, self._ids.gather(sensor), cleansing=self._cleansing)
+        if new := self._given[len(self._ids) :]:
+            self._ids = self._ids.append(pl.Series(list(map(spreadsheet_safe, new)))).rechunk()
+        rows = table(readings, self._ids.gather(sensor), self._names)
         self._file.write(rows.write_csv(include_header=False, datetime_format="%Y-%m-%dT%H:%M:%S%.fZ").encode())

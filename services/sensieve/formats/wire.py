@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
-from msgspec import Struct
+from msgspec import UNSET, Struct, UnsetType
 
 from sensieve.compiled import Array, kernel
 from sensieve.config import NAMES_ARE_TEXT, Config
@@ -49,7 +49,8 @@ class Unreadable(Exception):
 class _Reading(Struct, gc=False):
     sensor_id: str
     timestamp: datetime | int | float
-    value: float | None
+    value: float | UnsetType | None = UNSET
+    values: dict[str, float | None] | None = None
     context: dict[str, Any] | None = None
 
 
@@ -74,7 +75,13 @@ class Columns:
         self.contexts: list[Context | None] = []
 
     def extend(
-        self, offset: int, index: int, ids: list[str], times: list[int], values: list[float], context: Context | None
+        self,
+        offset: int,
+        index: int,
+        ids: list[str],
+        times: list[int],
+        values: Sequence[float | None],
+        context: Context | None,
     ) -> None:
         """Add readings of the record at `offset`, which has had `index` before them."""
         first = (offset << INDEX_BITS) + index
@@ -103,35 +110,57 @@ def decode(values: Sequence[bytes | None], offsets: Sequence[int], config: Confi
         except Unreadable as problem:
             problems[record] = problem
             continue
+        extra = 0  # readings beyond one for each item
         for index, item in enumerate(items):
             try:
                 reading = item if type(item) is _Reading else convert(item, _Reading)
                 check_id(reading.sensor_id)
                 if reading.context:
                     check_context(reading.context)
-                columns.times.append(time_of(reading.timestamp, reading.sensor_id, reading.context, config))
+                time = time_of(reading.timestamp, reading.sensor_id, reading.context, config)
+                if reading.value is UNSET or reading.values:
+                    ids, numbers = _channels(reading, MAX_READINGS - len(items) - extra)
+                    columns.extend(offset, index + extra, ids, [time] * len(ids), numbers, reading.context)
+                    extra += len(ids) - 1
+                    continue
             except Unreadable as problem:
                 where = f"reading {index + 1} of {len(items)}"
                 problems.setdefault(record, problem.at(where) if len(items) > 1 else problem)
                 continue
             columns.ids.append(reading.sensor_id)
+            columns.times.append(time)
             columns.values.append(reading.value)
             columns.contexts.append(reading.context)
-            columns.positions.append((offset << INDEX_BITS) + index)
+            columns.positions.append((offset << INDEX_BITS) + index + extra)
     return Decoded(columns.batch(), problems)
 
 
-def encode(batch: Batch, even_missing: Container[str] | None = None) -> Iterator[tuple[bytes, bytes]]:
-    """A key and a record for each reading. Given `even_missing`, other sensors' missing readings are left out."""
-    keys = [sensor_id.encode() for sensor_id in batch.ids]
+def _channels(reading: _Reading, room: int) -> tuple[list[str], list[float | None]]:
+    """Each of `values` is the sensor ID/NAME."""
+    if not reading.values:
+        raise Unreadable("wrong_shape", "Object missing required field `value`, or `values` with some in it")
+    named = {f"{reading.sensor_id}/{name}": value for name, value in reading.values.items()}
+    if reading.value is not UNSET:
+        named[reading.sensor_id] = reading.value
+    if len(named) - 1 > room:
+        raise Unreadable("too_large", f"the record holds too many values; send at most {MAX_READINGS:,}")
+    for sensor_id in named:
+        check_id(sensor_id)
+    return list(named), list(named.values())
+
+
+def encode(batch: Batch, config: Config, even_missing: Container[str] | None = None) -> Iterator[tuple[bytes, bytes]]:
+    """Each reading's sensor or machine, and its record. Given `even_missing`, other sensors' gaps are left out."""
     stamp = lru_cache(maxsize=1)(rfc3339)
     columns = batch.sensor.tolist(), batch.time.tolist(), batch.value.tolist()
     for index, (sensor, time, value) in enumerate(zip(*columns, strict=True)):
-        if even_missing is None or math.isfinite(value) or batch.ids[sensor] in even_missing:
-            reading = {"sensor_id": batch.ids[sensor], "timestamp": stamp(time), "value": value}
-            if context := batch.context_at(index):
+        sensor_id, context = batch.ids[sensor], batch.context_at(index)
+        place = config.channel_of(sensor_id, context)
+        if even_missing is None or math.isfinite(value) or place or sensor_id in even_missing:
+            reading = {"sensor_id": sensor_id, "timestamp": stamp(time), "value": value}
+            if context:
                 reading["context"] = context
-            yield keys[sensor], _encode(reading)
+            yield (place[0] if place else sensor_id).encode(), _encode(reading)
 
 
 def check_id(sensor_id: str) -> None:

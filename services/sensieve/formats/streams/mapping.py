@@ -17,7 +17,7 @@ from sensieve.formats.wire import Unreadable
 from sensieve.records import Context
 
 FIELD, KEY, TOPIC, SENT = "@field", "@key", "@topic", "@kafka"
-ATTRIBUTES = (*NAMES_ARE_TEXT, "unit")
+ATTRIBUTES = (*NAMES_ARE_TEXT, "unit", "machine")
 WRAPPERS = ("values.", "fields.")  # left out of a sensor's id, as in a file
 NO_VALUE = {*names.NO_VALUE, "unavailable", "unknown"}
 KEYS_KEPT = 200_000  # in all plans together
@@ -108,7 +108,9 @@ class Mapping:
             context = {key: path for path in point.fields if (key := names.key_of(_last(path))) in ATTRIBUTES}
             context |= {_last(path): path for path in point.fields if path.startswith("context.")}
         naming = (sensor or [])[1::2]
-        context = {key: path for key, path in context.items() if path not in naming or key in NAMES_ARE_TEXT}
+        context = {
+            key: path for key, path in context.items() if path not in naming or key in (*NAMES_ARE_TEXT, "machine")
+        }
         context |= source.context or {}
         used = {time, *naming, *context.values()} - point.tags.keys()
         free = [path for path in point.fields if path not in used]
