@@ -8,11 +8,12 @@ import numpy as np
 
 import datasets
 from sensieve.api.configuring import configure
+from sensieve.content.stage import ContentStage
 from sensieve.detectors.machines import MODELS, forests
 from sensieve.detectors.machines.base import Training, Tuning
 from sensieve.evaluation.events import Detection, Event, temporal_distances
 from sensieve.formats.files import read_files
-from sensieve.times import HOUR, from_rfc3339
+from sensieve.times import HOUR
 
 WARMUP = 400
 PAPER = {  # Table 2: TTC, CTT, TD, detection count
@@ -23,8 +24,12 @@ PAPER = {  # Table 2: TTC, CTT, TD, detection count
 }
 
 
+def config_for(detector):
+    return configure({"machines": [{"name": "rig", "detector": detector, "warmup": WARMUP}]})
+
+
 def judged(readings, detector):
-    return Detection.of(readings, configure({"machines": [{"name": "rig", "detector": detector, "warmup": WARMUP}]}))
+    return Detection.of(readings, config_for(detector))
 
 
 def measures(flags, labels):
@@ -85,8 +90,8 @@ def hydro(seeds=10):
 
 
 def naming_trials(detector, runs, seed=0):
-    """Whether the channel was named first, for each fault that raised an alert; and how many were inserted."""
-    random, named, count = np.random.default_rng(seed), [], 0
+    """For each inserted fault: whether its first flagged row names its channel first, or None if there is none."""
+    random, named = np.random.default_rng(seed), []
     for readings in runs:
         width = len(readings.ids)
         rows, times = readings.value.reshape(-1, width).copy(), readings.time[::width]
@@ -98,12 +103,12 @@ def naming_trials(detector, runs, seed=0):
                 random.choice([-1, 1]) * random.uniform(4, 10) * spread[channel] * shape
             )
             faults.append((readings.ids[channel], times[start], times[start + 19]))
-        alerts = judged(replace(readings, ids=list(readings.ids), value=rows.ravel()), detector).alerts
-        raised = [(from_rfc3339(a.raised_at), a.channels[0]) for a in alerts if a.channels and a.status == "firing"]
+        [block] = ContentStage(config_for(detector)).process(replace(readings, value=rows.ravel())).blocks
+        pairs = zip(block.scored()["time"].tolist(), block.details, strict=True)
+        flagged = [(when, detail.channels[0]) for when, detail in pairs if detail and detail.channels]
         for channel, first, last in faults:
-            named += [name == channel for when, name in raised if first <= when <= last][:1]
-        count += len(faults)
-    return named, count
+            named.append(next((name == channel for when, name in flagged if first <= when <= last), None))
+    return named
 
 
 def healthy_runs(readings, length=720):
@@ -114,13 +119,18 @@ def healthy_runs(readings, length=720):
 def naming():
     pump = read_files([datasets.DATA / "skab" / "anomaly-free" / "anomaly-free.csv"], configure(None), print)
     sets = {"pump": healthy_runs(pump), "hydro": healthy_runs(datasets.hydro()[0])}
-    print("| detector | " + " | ".join(f"{name}: named first, of those that alerted" for name in sets) + " |")
+    print("| detector | " + " | ".join(f"{name}: trials, flagged, named first" for name in sets) + " |")
     for name in MODELS:
         cells = []
         for runs in sets.values():
-            trials = [naming_trials(name, runs, seed) for seed in range(5 if name in ("auto", "pca") else 2)]
-            named, count = [right for each, _ in trials for right in each], sum(count for _, count in trials)
-            cells.append(f"{np.mean(named):.1%} of {len(named)} ({count} inserted)")
+            named = [
+                each
+                for seed in range(2 if MODELS[name].slow_to_fit else 10)
+                for each in naming_trials(name, runs, seed)
+            ]
+            cells.append(
+                f"{len(named)}, {1 - named.count(None) / len(named):.1%}, {named.count(True) / len(named):.1%}"
+            )
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 

@@ -171,7 +171,8 @@ class Sensors:
         for sensor_id, row in self.table.row_of.items():
             sensor = self.table.rows[row : row + 1]
             state = self.states[sensor["detector"][0]].rows[sensor["slot"]]
-            machine = self.machines.export(sensor_id)
+            if machine := self.machines.export(sensor_id):
+                sensor["warm"] = self.machines.by_name[sensor_id].progress.warm
             portable = _Portable(pack(sensor), pack(state), self._reported[row], self._fleet[row], machine)
             exported[sensor_id] = msgpack.encode(portable)
         return exported

@@ -9,6 +9,7 @@ from sensieve.content import intake
 from sensieve.times import NEVER
 
 REACH = 0.9  # of the quickest channel's cadence: readings this close to a row's first belong to it
+SLOWER = 1.8  # a channel with this many times the shortest cadence is not expected in every row
 PATIENCE = 2  # rows that wait for a channel, beyond those by which it has been seen to lag
 LONGEST_LAG = 100
 ABSENT = 3  # rows missed, after which a channel is not waited for until it is heard again
@@ -72,7 +73,7 @@ class Alignment(Struct):
             return None
         pace = min((each.cadence for each in channels if each.cadence and each.missed < ABSENT), default=0.0)
         end, waiting = start + max(REACH * pace, 1), self._waiting()
-        due = [each for each in channels if each.time + each.cadence - pace / 2 < end]
+        due = [each for each in channels if each.cadence < SLOWER * pace or each.time + each.cadence < end]
         if any(not each.times and each.missed < ABSENT and waiting <= PATIENCE + each.lag for each in due):
             return None
         for each in due:
