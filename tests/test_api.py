@@ -87,11 +87,36 @@ def test_a_wrong_reading_is_named_and_none_of_its_push_is_taken():
         pipeline.save()
 
 
+def test_the_first_frame_of_a_shape_settles_what_its_columns_are():
+    first = pl.DataFrame({"time": [60, 60], "site": ["n", "s"], "kw": [1.5, 2.5], "volts": [np.nan] * 2}).fill_nan(None)
+    pipeline = sensieve.Pipeline()
+    assert pipeline.push(first).scores["sensor_id"].to_list() == ["n/kw", "s/kw"]
+    later = pl.DataFrame({"time": [120], "site": ["n"], "kw": [1.5], "volts": [230.0]})
+    assert sensieve.Pipeline(state=pipeline.save()).push(later).scores["sensor_id"].to_list() == ["n/kw", "n/volts"]
+    assert sensieve.Pipeline(id_column="site", value_column="kw").push(later).scores["sensor_id"].to_list() == ["n"]
+
+
+def test_less_usual_frames_and_dictionaries_keep_their_sensors_and_times():
+    days = pd.date_range("2026-01-05", periods=3)
+    stacked = pd.Series(noise(6), pd.MultiIndex.from_product([days, [7, 8]]))
+    assert sensieve.detect(stacked).scores["sensor_id"].unique().tolist() == ["7", "8"]
+    split = sensieve.detect(pd.DataFrame({"date": days, "time": pd.Timedelta("9h"), "^a$": noise(3)})).scores
+    assert (split["timestamp"].dt.hour.tolist(), split["sensor_id"][0]) == ([9] * 3, "(^a$)")
+    both = {"sensor_id": "a", "timestamp": 60, "value": 1, "values": {"x": 2}, "context": {"site": pd.NA}}
+    assert sensieve.Pipeline().push(both).scores["sensor_id"].to_list() == ["a/x", "a"]
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda: sensieve.detect(pl.DataFrame({"day": ["03/04/2026", "03/05/2026"], "a": [1, 2]})), "date_order"),
         (lambda: sensieve.detect(pd.DataFrame({"a": noise(50), "b": noise(50, 1)})), "time_column"),
+        (
+            lambda: sensieve.detect(pd.DataFrame({"a": 3e4 + 0.5 * np.arange(50) + noise(50) / 3, "b": 1})),
+            "time_column",
+        ),
+        (lambda: sensieve.Pipeline(sensors=pd.DataFrame()), "not a DataFrame"),
+        (lambda: sensieve.Pipeline(sensors={"a": "north"}), "must be a dictionary"),
         (lambda: sensieve.detect("meters.csv"), "give a pandas or polars frame"),
         (lambda: sensieve.Pipeline({"timezon": "UTC"}), 'did you mean "timezone"'),
         (lambda: sensieve.Pipeline(sensors={"a": {"timezone": "Mars"}}), "unknown time zone"),

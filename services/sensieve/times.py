@@ -21,8 +21,14 @@ EARLIEST = (datetime(1000, 1, 1, tzinfo=UTC) - EPOCH) // MICROSECOND
 LATEST = (datetime(9999, 12, 30, tzinfo=UTC) - EPOCH) // MICROSECOND  # leaves room for any zone's offset
 NEVER = 2**62  # later than every stamp, with room to add to it
 
+# Abbreviations that mean one thing only; CST and IST do not.
+ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "eet": 2}
+ZONES |= {"eest": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6}
+ZONES |= {"pst": -8, "pdt": -7}
+
 _UNITS = {"ms": SECOND // 1000, "s": SECOND, "m": MINUTE, "h": HOUR, "d": DAY, "w": WEEK}
 _DURATION = re.compile(r"(\d{1,6}(?:\.\d+)?) ?(ms|s|m|h|d|w)")
+_ZONE = re.compile(rf"(?i)(?<![a-z])(?:{'|'.join(ZONES)})(?![a-z])", re.ASCII)
 _QUARTER = 15 * MINUTE  # clocks change only on the quarter hour
 
 
@@ -66,6 +72,17 @@ def from_datetime(moment: datetime) -> int:
 
 def from_rfc3339(stamp: str) -> int:
     return from_datetime(datetime.fromisoformat(stamp))
+
+
+def by_pattern(text: str, pattern: str) -> datetime:
+    """As strptime, which would drop the zone that %Z matches. Raises ValueError."""
+    if "%Z" in pattern:
+        pattern = pattern.replace("%Z", "%z")
+        text = _ZONE.sub(lambda name: f"{ZONES[name[0].lower()]:+03}00", text)
+    try:
+        return datetime.strptime(text, pattern)
+    except re.error as error:  # a directive is repeated
+        raise ValueError(error) from None
 
 
 def rfc3339(time: int) -> str:

@@ -1,7 +1,7 @@
 import pytest
 import redis
 
-from deployment import calm, json_lines, sensieve
+from deployment import calm, json_lines, reading, sensieve
 
 pytestmark = pytest.mark.usefixtures("apache_kafka")
 
@@ -50,3 +50,11 @@ def test_what_would_stop_the_workers_is_an_error_and_hides_nothing_else(deployme
     monkeypatch.setenv("SENSIEVE_REDIS", "redis://127.0.0.1:1")
     fixes = "start it (make servers) or set SENSIEVE_REDIS", "set max.message.bytes=1000000"
     assert problems(sensieve("check", status=1)) == {("error", fix) for fix in fixes}
+
+
+def test_a_mapping_that_merges_two_series_is_warned_of(deployment):
+    deployment.configure(
+        f'[[sources]]\ntopic = "{deployment.cluster.name("readings")}"\nformat = "json"\nsensor = "sensor_id"'
+    )
+    deployment.send(reading(2e9, 1), reading(2e9, -5))
+    assert "has several values at one time" in sensieve("check").stdout

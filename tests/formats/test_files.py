@@ -300,3 +300,8 @@ def test_other_scripts_and_stray_bytes_are_read_with_a_warning(name, encoding):
     rows = "".join(f"{n},{name},1\n" for n in range(30))
     batch = read(stray + f"time,sensor_id,value\n{rows}".encode(encoding), warn=warnings.append)
     assert (batch.ids, len(warnings)) == ([name], 1)
+
+
+def test_a_sensor_table_keeps_leading_rows_that_have_no_number():
+    table = read_sensor_table(write("sensor_id,Unit,sqm\na,kW,\nb,kW,\nc,W,10\nd,W,20\ne,W,30\n"))
+    assert (list(table), table["a"]) == (list("abcde"), {"unit": "kW"})

@@ -18,7 +18,7 @@ from sensieve.errors import InputError, RegistryTrouble
 from sensieve.formats import wire
 from sensieve.formats.streams import decoder_for
 from sensieve.records import Records
-from sensieve.times import EPOCH, SECOND
+from sensieve.times import DAY, EPOCH, MINUTE, SECOND, from_rfc3339
 from signals import MONDAY
 from strategies import damaged, documents
 
@@ -181,6 +181,15 @@ def test_senml_reads_the_same_however_it_is_split_into_base_fields(readings, dat
             [("a", 60, 2)],
         ),
         ({"time_format": "ms"}, {"id": "a", "t": 1500, "value": 2}, [("a", 1.5 - T, 2)]),
+        ({}, {"entity_id": "e", "last_changed": T, "state": "21.5", "attributes": {"step": 1}}, [("e", 0, 21.5)]),
+        ({}, {"entity_id": "e", "last_changed": T, "state": "on", "attributes": {"step": 1}}, []),
+        ({}, {"id": "a", "ts": T, "state": "ok", "heat": "21.5"}, [("a/heat", 0, 21.5)]),
+        ({}, {"sensor": "heat", "device_id": 7, "ts": T, "value": 1}, [("7/heat", 0, 1)]),
+        ({}, {"id": "a", "type": "heat", "ts": T, "value": 1, "timezone": "+01:00"}, [("a/heat", 0, 1)]),
+        ({}, {"schema": {}, "payload": {"id": "a", "ts": "202601050001", "value": 1}}, [("a", 60, 1)]),
+        ({}, {"id": "a", "ts": 20260105000002, "value": 1, "timezone": ""}, [("a", 2, 1)]),
+        ({"each": "log"}, {"id": "a", "timestamp": T + 9, "log": [{"t": T, "x": 2}]}, [("a/x", 0, 2)]),
+        ({"time_format": "%d.%m.%Y %H %Z"}, {"id": "a", "t": "05.01.2026 01 CET", "value": 2}, [("a", 0, 2)]),
         ({"values": ["flow"]}, {"heartbeat": 1, "id": "a", "t": T}, []),
     ],
 )
@@ -216,17 +225,49 @@ def test_context_comes_from_usual_names_the_mapping_and_the_rules_covariates():
         ({"sensor": "mac"}, '{"id": "a", "t": 1, "value": 1}', 'there is no "mac" to name the sensor'),
         ({}, '{"id": "a", "t": "03/04/2026", "value": 1}', "bad_timestamp: .* set time_format"),
         ({}, '{"id": "a", "t": 1, "value": "1,5"}', "wrong_shape: \"value\" holds '1,5'"),
+        ({}, '{"id": "a", "t": 21.5, "h": 40}', 'bad_timestamp: "t" holds 21.5, too small'),
+        ({}, json.dumps({"id": "a", "x": [0] * 100_001}), "too_large: an object has"),
+        ({}, json.dumps({"id": "a", "t": T, "x": [0] * 70_000, "site": "s" * 250}), "too_large: with a copy"),
         ({"each": "log"}, '{"id": "a"}', 'no array at "log"'),
-        ({}, '{"id": "\\ud800", "t": 1, "value": NaN}', "wrong_shape"),
+        ({}, '{"id": "\\ud800", "t": 1e9, "value": NaN}', "wrong_shape"),
         ({}, b'\0\0\0\0\1{"id": "a"}', 'try "avro" or "json-schema"'),
         ({}, "[" * 99 + "]" * 99, "too_deep"),
         ({"time": "@kafka", "sensor": "@key"}, json.dumps([1] * 100_001), "too_large"),
     ],
-    ids=range(10),
+    ids=range(13),
 )
 def test_what_a_mapping_cannot_find_is_rejected_with_the_cure(mapping, record, message):
     decoded = decoder("json", **mapping)(record)
     assert (re.search(message, problem(decoded)) is not None, len(decoded.batch)) == (True, 0)
+
+
+def test_a_bad_value_takes_no_other_and_a_tombstone_is_passed_over():
+    record = {"id": "a", "t": T, "x": {"value": "broken", "unit": "V"}, "y": {"value": 2, "unit": "A"}}
+    decoded = decoder("json", values=["x.value", "y.value"])(None, as_json(record))
+    assert (decoded.batch.ids, decoded.batch.context, list(decoded.problems)) == (["a/y.value"], None, [1])
+
+
+def test_a_template_tells_apart_senml_records_that_differ_only_in_their_unit():
+    pack = [{"bn": "dev", "bt": T, "u": "%RH", "v": 20}, {"u": "lon", "v": 24.3}]
+    assert decoder("senml", sensor="{@series}/{unit}")(as_json(pack)).batch.ids == ["dev/%RH", "dev/lon"]
+
+
+@pytest.mark.parametrize("form", ["sensieve", "json"])
+def test_the_time_of_sending_tells_the_passes_through_the_repeated_hour_apart(form):
+    config = configure({"sources": [{"topic": "a", "format": form}], "timezone": "Europe/Paris"})
+    record = as_json({"sensor_id": "a", "timestamp": "2026-10-25T02:10:00", "value": 1})
+    first = from_rfc3339("2026-10-25T00:10:00Z")
+    sent = [(first + delay) // 1000 for delay in (MINUTE, 61 * MINUTE, DAY)]
+    decoded = decoder_for(config.settings.sources[0], config)(
+        Records("a", 0, range(3), [record] * 3, None, sent.__getitem__)
+    )
+    assert (decoded.batch.time - first).tolist() == [0, 60 * MINUTE, 0]
+
+
+def test_a_re_keyed_reading_leaves_behind_the_context_that_means_nothing():
+    record = {"sensor_id": "a", "timestamp": T, "value": 1, "context": {"site": "n", "wave": [0.5] * 400_000}}
+    [(_, data)] = wire.encode(decoder("sensieve")(as_json(record)).batch, configure(None))
+    assert json.loads(data)["context"] == {"site": "n"}
 
 
 def test_avro_is_read_by_its_writers_schema_with_references_and_logical_types(registry):

@@ -16,6 +16,8 @@ from sensieve.formats.calendars import Calendar
 from sensieve.records import LARGEST_VALUE
 from sensieve.times import find_zone
 
+EXAMPLE = '{"meter-7": {"site": "north"}}'
+
 File = str | os.PathLike[str]
 GivenConfig = File | Mapping[str, Any] | None
 GivenSensors = File | Mapping[str, Mapping[str, str | float]] | None
@@ -24,12 +26,16 @@ GivenDetector = str | type[plugins.Detector] | None
 
 def configure(config: GivenConfig, sensors: GivenSensors = None, detector: GivenDetector = None) -> Config:
     """Unlike a command, a program does not pick up a sensieve.toml that it has not named."""
+    if not isinstance(config, str | os.PathLike | Mapping | None):
+        raise InputError(f"config: give a TOML file or a dictionary, not a {type(config).__name__}")
     settings = (
         settings_from(config or {}) if config is None or isinstance(config, Mapping) else load_settings(Path(config))
     )
     if isinstance(sensors, Mapping):
         table = {str(sensor_id): _attributes(sensor_id, row) for sensor_id, row in sensors.items()}
     elif sensors is not None:
+        if not isinstance(sensors, str | os.PathLike):
+            raise InputError(f"sensors: give a file or {EXAMPLE}, not a {type(sensors).__name__}")
         from sensieve.formats.sensor_table import read_sensor_table
 
         table = read_sensor_table(Path(sensors))
@@ -52,6 +58,8 @@ def checked(settings: Settings, table: Mapping[str, Attributes] | None, detector
 
 
 def _attributes(sensor_id: object, row: Mapping[str, Any]) -> Attributes:
+    if not isinstance(row, Mapping):
+        raise InputError(f'sensors: the attributes of "{sensor_id}" must be a dictionary, as in {EXAMPLE}')
     known = {
         key: x
         for key, x in row.items()

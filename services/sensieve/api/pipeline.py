@@ -29,6 +29,8 @@ Frame = TypeVar("Frame")
 Columns = str | Sequence[str]
 Readings = Iterable[Mapping[str, Any]]
 
+SHAPES_KEPT = 100  # of frames
+
 log = logging.getLogger("sensieve")
 
 
@@ -42,11 +44,21 @@ class Result(Generic[Frame]):
     """How many readings were not scored, by cause."""
 
 
+class _Options(TypedDict, total=False):
+    time_column: Columns
+    id_column: Columns
+    value_column: Columns
+    date_order: Literal["dmy", "mdy", "ymd"]
+    time_format: str
+    decimal: Literal[".", ","]
+
+
 class _Saved(Struct):
     format: int
     position: int
     content: dict[str, bytes]
     context: dict[str, bytes]
+    roles: list[frames.Roles] = []
 
 
 class Pipeline:
@@ -59,8 +71,13 @@ class Pipeline:
         sensors: GivenSensors = None,
         detector: GivenDetector = None,
         state: bytes | None = None,
+        **options: Unpack[_Options],
     ) -> None:
-        """`config` is a TOML file or a dictionary of its keys. `state` is what `save` gave."""
+        """`config` is a TOML file or a dictionary of its keys. `state` is what `save` gave.
+
+        `options` are those of `detect`, for the frames that are pushed.
+        """
+        self._options = _read_options(options)
         self._config = configure(config, sensors, detector)
         self._header = scores.header(self._config, cleansing=detectors.any_cleanses(self._config))
         try:
@@ -72,20 +89,22 @@ class Pipeline:
             self._stages = in_process.Pipeline(self._config, saved.content, saved.context)
         except (MsgspecError, KeyError, ValueError, IndexError, TypeError) as error:
             raise InputError(f"the state is not from Pipeline.save, or is damaged ({error!r:.200})") from None
-        self._position = saved.position
+        self._position, self._roles = saved.position, saved.roles
 
     @overload
     def push(self, readings: "pd.DataFrame | pd.Series[Any]", *, more: bool = False) -> "Result[pd.DataFrame]": ...
     @overload
     def push(self, readings: pl.DataFrame | pl.LazyFrame | Readings, *, more: bool = False) -> Result[pl.DataFrame]: ...
     def push(self, readings: Any, *, more: bool = False) -> Result[Any]:
-        """Judge a frame, or dictionaries shaped like a reading in Kafka. If one is wrong, none is taken.
+        """Judge a frame, or dictionaries shaped like a reading in Kafka. If it raises, none is taken.
 
         Readings are compared with their peers', so give those of one time together. Or say that `more` of the
         latest time may follow; their results then come from a later call.
         """
         if frames.is_frame(readings):
-            parts = frames.read_frame(readings, self._config, ReadOptions(), log.debug).batches()
+            roles = list(self._roles)
+            parts = frames.read_frame(readings, self._config, self._options, log.debug, roles).batches()
+            self._roles = roles[-SHAPES_KEPT:]
         else:
             parts = iter(
                 [frames.read_dictionaries([readings] if isinstance(readings, Mapping) else readings, self._config)]
@@ -97,7 +116,7 @@ class Pipeline:
         if self._stages.holding:
             raise InputError("some readings wait for more of their time; call push([]) before save()")
         content, context = (stage.changes(everything=True) for stage in (self._stages.content, self._stages.context))
-        return msgpack.encode(_Saved(FORMAT, self._position, _present(content), _present(context)))
+        return msgpack.encode(_Saved(FORMAT, self._position, _present(content), _present(context), self._roles))
 
     def _judge(self, parts: Iterable[Batch], *, more: bool, as_pandas: bool) -> Result[Any]:
         stages, before = self._stages, self._stages.skipped.copy()
@@ -112,15 +131,6 @@ class Pipeline:
         table = scores.table(join(rows), names, self._header)
         alerts = [alert for step in steps for alert in step.alerts]
         return Result(alerts, frames.to_pandas(table) if as_pandas else table, dict(stages.skipped - before))
-
-
-class _Options(TypedDict, total=False):
-    time_column: Columns
-    id_column: Columns
-    value_column: Columns
-    date_order: Literal["dmy", "mdy", "ymd"]
-    time_format: str
-    decimal: Literal[".", ","]
 
 
 @overload
@@ -153,8 +163,15 @@ def detect(
 
     The time, sensor and value columns are found by themselves; `options` are that command's, where they are not.
     """
+    _read_options(options)
+    pipeline = Pipeline(config, sensors=sensors, detector=detector, **options)
+    readings = frames.read_frame(frame, pipeline._config, pipeline._options, log.info)
+    return pipeline._judge(readings.batches(), more=False, as_pandas=frames.is_pandas(frame))
+
+
+def _read_options(options: Mapping[str, Any]) -> ReadOptions:
     if unknown := sorted(options.keys() - _Options.__optional_keys__):
-        raise TypeError(f"detect() has no argument {unknown[0]!r}; settings such as timezone go in config")
+        raise TypeError(f"there is no argument {unknown[0]!r}; settings such as timezone go in config")
     if options.get("date_order") not in (None, *DATE_ORDERS) or options.get("decimal") not in (None, ".", ","):
         raise InputError(f'date_order must be one of {", ".join(DATE_ORDERS)}, and decimal "." or ","')
     listed: dict[str, Any] = {
@@ -162,9 +179,7 @@ def detect(
         for name, given in options.items()
         if name.endswith("_column")
     }
-    pipeline = Pipeline(config, sensors=sensors, detector=detector)
-    readings = frames.read_frame(frame, pipeline._config, ReadOptions(**options | listed), log.info)
-    return pipeline._judge(readings.batches(), more=False, as_pandas=frames.is_pandas(frame))
+    return ReadOptions(**{**options, **listed})
 
 
 def _present(changes: Changes) -> dict[str, bytes]:

@@ -1,8 +1,9 @@
 """What the workers would make of each source's latest records."""
 
+import math
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 
 from sensieve.checkup.finding import Finding
@@ -13,7 +14,7 @@ from sensieve.engines.content_role import cure_for_strays
 from sensieve.engines.librdkafka import Reader
 from sensieve.engines.relay import GROUP
 from sensieve.formats.streams import decoder_for
-from sensieve.records import Records
+from sensieve.records import Batch, Records
 from sensieve.text import counted
 from sensieve.times import rfc3339
 
@@ -52,9 +53,21 @@ def check(source: Source, cluster: Cluster, config: Config) -> Iterator[Finding]
     elif not problems:
         example = (sample[-1][0].values[-1] or b"")[:200].decode(errors="replace")
         yield Finding("warning", subject, f"{latest}, none holds a reading; one is {example}", "check its values")
+    if merged := _merged(decoded.batch for _, decoded in sample):
+        text = f'the sensor "{merged}" has several values at one time, and all but the first would be skipped'
+        yield Finding("warning", subject, text, 'name what tells them apart in sensor, as in "{device}/{kind}"')
     if not source.rekey and (stray := next((name for name, places in homes.items() if len(places) > 1), None)):
         text = f'the sensor "{stray}" is in {len(homes[stray])} partitions'
         yield Finding("warning", subject, text, cure_for_strays(config.settings))
+
+
+def _merged(batches: Iterable[Batch]) -> str | None:
+    first: dict[tuple[str, int], float] = {}
+    for batch in batches:
+        for code, stamp, value in zip(batch.sensor.tolist(), batch.time.tolist(), batch.value.tolist(), strict=True):
+            if not math.isnan(value) and first.setdefault((batch.ids[code], stamp), value) != value:
+                return str(batch.ids[code])
+    return None
 
 
 def _latest(cluster: Cluster, group: str, lanes: list[Lane]) -> Iterator[Records]:

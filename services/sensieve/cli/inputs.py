@@ -48,7 +48,7 @@ def open_readings(args: Namespace, config: Config) -> "Spool":
             lambda: say("Compiling kernels, which takes about half a minute and happens only once ...")
         )
     options = ReadOptions(
-        **{each.name: value for each in fields(ReadOptions) if (value := getattr(args, each.name)) is not None}
+        **{each.name: value for each in fields(ReadOptions) if (value := getattr(args, each.name, None)) is not None}
     )
     with progress_bar() as show:
         listener = Listener(

@@ -7,6 +7,7 @@ is therefore held until each partition has passed it, in its stamps and in Kafka
 from collections import deque
 from collections.abc import Sequence
 from statistics import median_low
+from sys import getsizeof
 
 import numpy as np
 
@@ -15,10 +16,10 @@ from sensieve.times import NEVER, SECOND
 
 GRACE = 2 * SECOND  # a producer's batches for different partitions arrive within this of each other
 RECENT_RECORDS = 5  # a partition has reached their median, so a stray stamp moves nothing
-MOST_HELD = 500_000  # about 200 MB; beyond it the earliest wait no longer
+MOST_HELD, MOST_BYTES = 500_000, 2**28  # beyond either, the earliest wait no longer
 FAR_AHEAD = 100_000  # readings held, over all partitions, before those that are ahead are paused
 
-_HELD = np.dtype([(name, "i8") for name in ("time", "sensor", "lane", "offset", "sent", "arrived")])
+_HELD = np.dtype([(name, "i8") for name in ("time", "sensor", "lane", "offset", "sent", "arrived", "bytes")])
 
 Encoded = tuple[bytes, bytes]  # the sensor's id, and the reading
 
@@ -45,6 +46,7 @@ class Merge:
         rows = np.zeros(len(times), _HELD)
         rows["time"], rows["lane"], rows["offset"], rows["arrived"] = times, lane, offsets, now
         rows["sent"], rows["sensor"] = np.minimum(sent, now), [hash(key) for key, _ in encoded]
+        rows["bytes"] = [getsizeof(data) for _, data in encoded]
         self._new.append((rows, np.fromiter(encoded, object, len(rows))))
         starts = np.flatnonzero(np.diff(offsets, prepend=-1))[-RECENT_RECORDS:]
         self._recent[lane].extend(np.maximum.reduceat(times, starts).tolist())
@@ -61,7 +63,7 @@ class Merge:
         if not len(held := self._held):
             return []
         due = self._due(now)
-        if len(held) - np.count_nonzero(due) > MOST_HELD:
+        if len(held) - np.count_nonzero(due) > MOST_HELD or held["bytes"][~due].sum() > MOST_BYTES:
             early = ~due & (held["time"] <= np.quantile(held["time"][~due], 0.25, method="lower"))
             self.overflowed += int(np.count_nonzero(early))
             due |= early

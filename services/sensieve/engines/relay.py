@@ -18,7 +18,7 @@ from sensieve.engines.clock import wall_clock
 from sensieve.engines.cluster import Cluster, Commit, Lane, Topic
 from sensieve.engines.librdkafka import Reader, Sender
 from sensieve.engines.link import Outgoing
-from sensieve.engines.merge import MOST_HELD, Merge
+from sensieve.engines.merge import Merge
 from sensieve.engines.rejects import Rejects
 from sensieve.engines.status import REMIND_SECONDS
 from sensieve.engines.watcher import End, Pursuit
@@ -181,7 +181,7 @@ class _Run:
         relay.metrics.source_held.labels(self._label).set(len(self._merge))
         relay.rejects.review(time.monotonic())
         if self._merge.overflowed:
-            relay.remind(f"over {MOST_HELD:,} readings wait for their turn, so some leave early; lower its lateness")
+            relay.remind("too many readings wait for their turn, so some leave early; lower its lateness")
             self._merge.overflowed = 0
 
     def _pass_on(self) -> None:

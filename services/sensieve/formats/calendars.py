@@ -6,6 +6,7 @@ from datetime import date
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,7 +31,7 @@ class Calendar:
         if self._country is None and not self._listed:
             return np.zeros(len(local), bool)
         days, inverse = np.unique(local // DAY, return_inverse=True)
-        listed = self._listed.get(fleet, set()), self._listed.get(None, set())
+        listed = self._listed.get(normalize("NFC", fleet), set()), self._listed.get(None, set())
         return np.array([day in listed[0] or day in listed[1] or self._is_holiday(day) for day in days.tolist()], bool)[
             inverse
         ]
@@ -64,7 +65,7 @@ def _read(path: Path) -> dict[str | None, set[int]]:
     if (wrong := pl.Series(~(parsed.valid & parsed.naive))).any():
         raise InputError(f"{table.first(wrong, column)} is not a date; write 2026-12-25")
     kinds: Iterable[str | None] = table.cells[kind].str.to_lowercase() if kind else [None] * len(table.cells)
-    fleets: Iterable[str | None] = table.cells[fleet] if fleet else [None] * len(table.cells)
+    fleets: Iterable[str | None] = table.cells[fleet].str.normalize("NFC") if fleet else [None] * len(table.cells)
     runs: dict[tuple[str | None, str | None], set[int]] = defaultdict(set)
     for day, name, owner in zip((parsed.time // DAY).tolist(), kinds, fleets, strict=True):
         if name not in ORDINARY:

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from sensieve.times import DAY, HOUR, MINUTE, SECOND
+from sensieve.times import DAY, HOUR, MINUTE, SECOND, ZONES
 
 # English, German, French, Spanish, Italian, Portuguese and Dutch, by as many letters as tell them apart.
 _MONTHS = [
@@ -10,10 +10,6 @@ _MONTHS = [
     "jul juil lug", "aug aoû aou ago", "sep set", "oct okt ott out", "nov", "dec dez déc dic",
 ]  # fmt: skip
 _MONTH_OF = {name: number for number, names in enumerate(_MONTHS, 1) for name in names.split()}
-# Abbreviations that mean one thing only; CST and IST do not.
-ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "eet": 2}
-ZONES |= {"eest": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6}
-ZONES |= {"pst": -8, "pdt": -7}
 
 OFFSET = r"(?<sign>[+-])(?<hours>[01]?\d|2[0-3])(?::?(?<minutes>[0-5]\d))?"
 _REWRITES = [

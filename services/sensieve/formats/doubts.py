@@ -3,16 +3,16 @@
 import re
 from collections.abc import Iterator
 
-from sensieve.formats import dates
 from sensieve.formats.layout import REPEATED, Layout
 from sensieve.formats.tables.table import Chunk
+from sensieve.times import ZONES
 
 FEWEST_ROWS = 20
 
 
 def doubts(sample: Chunk, layout: Layout, *, taken_for_utc: bool) -> Iterator[str]:
     cells, time = sample.cells, layout.time_text(sample).alias("\0time")
-    zones = set(re.findall(r"\b[A-Z]{3,4}\b", " ".join(layout.time))) & {*map(str.upper, dates.ZONES), "CST", "IST"}
+    zones = set(re.findall(r"\b[A-Z]{3,4}\b", " ".join(layout.time))) & {*map(str.upper, ZONES), "CST", "IST"}
     if zones and taken_for_utc:
         yield f"the header names {min(zones)}, but the times were read as UTC; set --timezone"
     if len({layout.spellings[name].decimal for name in layout.values} - {None}) > 1:

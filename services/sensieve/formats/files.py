@@ -7,13 +7,15 @@ from pathlib import Path
 from sensieve.config import Config
 from sensieve.errors import InputError
 from sensieve.formats.conversion import Conversion
-from sensieve.formats.layout import find_layout
+from sensieve.formats.layout import Layout, find_layout
 from sensieve.formats.names import ID_NAMES, TIME_NAMES
 from sensieve.formats.options import ReadOptions
 from sensieve.formats.spool import Spool
 from sensieve.formats.tables import open_table
-from sensieve.formats.tables.table import Table
+from sensieve.formats.tables.table import Chunk, Table
 from sensieve.records import Batch
+
+Finder = Callable[[Table, Chunk, ReadOptions], Layout]
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,9 @@ def read_files(paths: Sequence[Path], config: Config, warn: Callable[[str], None
     return open_files(paths, config, ReadOptions(), Listener(warn)).whole()
 
 
-def spool_tables(tables: Iterable[Table], config: Config, options: ReadOptions, listener: Listener) -> Spool:
+def spool_tables(
+    tables: Iterable[Table], config: Config, options: ReadOptions, listener: Listener, find: Finder = find_layout
+) -> Spool:
     """Each is read to its end first, so that a fault in it stops the command before anything is judged or sent."""
     spool, described = Spool(), set()
     for table in tables:
@@ -43,7 +47,7 @@ def spool_tables(tables: Iterable[Table], config: Config, options: ReadOptions, 
             raise InputError(
                 f"{table.label}: it needs a column of times and one of values; if it has them, set --separator"
             )
-        conversion = Conversion(table, find_layout(table, sample, options), sample, config, spool)
+        conversion = Conversion(table, find(table, sample, options), sample, config, spool)
         for chunk in table.chunks():
             conversion.add(chunk)
             listener.advance(table.label, table.progress())

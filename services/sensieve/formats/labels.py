@@ -11,7 +11,6 @@ from sensieve.config import Config
 from sensieve.errors import InputError
 from sensieve.formats import stamps
 from sensieve.formats.names import TIME_NAMES
-from sensieve.formats.options import ReadOptions
 from sensieve.formats.tables import read_whole
 from sensieve.formats.tables.table import Chunk
 from sensieve.times import DAY, from_local
@@ -36,8 +35,7 @@ def read_labels(path: Path, config: Config, date_order: str | None = None) -> li
         raise InputError(f"{path}: the header must name the columns, as in sensor_id,start,end")
     end = table.find(*ENDS) or start
     ids, kinds = (_column(table, table.find(name)) for name in ("sensor_id", "kind"))
-    both = ((table, table.cells[column]) for column in (start, end))  # either may show the order of day and month
-    style = stamps.style_of(start, both, ReadOptions(date_order=date_order))
+    style = stamps.style_in(table, [start, end], date_order)  # either may show the order of day and month
     first, last = _times(table, start, style, ids, config), _times(table, end, style, ids, config)
     if end != start:  # an end that is a bare date takes in that day
         last += table.cells[end].str.contains(r"^\w{1,9}[-/. ]+\w{1,9}[-/., ]+\d{1,4}$").to_numpy() * (DAY - 1)

@@ -14,7 +14,7 @@ from sensieve.formats.names import BOOKKEEPING, ID_NAMES, TIME_NAMES, VALUE_NAME
 from sensieve.formats.numbers import Spelling
 from sensieve.formats.options import ReadOptions
 from sensieve.formats.tables.table import Chunk, Table
-from sensieve.times import DAY, HOUR, MINUTE
+from sensieve.times import DAY, HOUR, MINUTE, ZONES
 
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 SHORT_CALENDAR = r"(YY|YYYY) MM DD hh( mm( ss)?)?"
@@ -108,7 +108,7 @@ def find_layout(table: Table, sample: Chunk, options: ReadOptions) -> Layout:
 
 def _qualifiers(table: Table, head: pl.DataFrame, last: str) -> list[str]:
     """Those that directly follow the time."""
-    words = ["am", "pm", *dates.ZONES]
+    words = ["am", "pm", *ZONES]
     after = table.names[table.names.index(last) + 1 :]
     return list(takewhile(lambda name: head[name].count() and head[name].str.to_lowercase().is_in(words).all(), after))
 
@@ -222,7 +222,8 @@ def _first_as_time(table: Table, head: pl.DataFrame) -> str:
     name = table.names[0]
     cells = head[name].cast(pl.Float64, strict=False)
     rises, falls = (cells.diff() > 0).sum(), (cells.diff() < 0).sum()
-    if 3 * min(rises, falls) > max(rises, falls) and not head[name].str.contains(r"^(19|20)\d\d$").all():
+    measured = rises and falls and (cells != cells.round()).any()
+    if (measured or 3 * min(rises, falls) > max(rises, falls)) and not head[name].str.contains(r"^(19|20)\d\d$").all():
         raise InputError(
             f'{table.label}: no column seems to hold times, not even "{name}"; add one, or set --time-column'
         )

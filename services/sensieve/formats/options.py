@@ -20,3 +20,4 @@ class ReadOptions:
     encoding: str | None = None
     header_line: int | None = None  # 0 for none
     sheet: str | None = None
+    unit_rows: bool = True  # may follow the header; this alone is no option

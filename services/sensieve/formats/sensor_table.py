@@ -28,7 +28,7 @@ def read_sensor_table(path: Path) -> dict[str, Attributes]:
     for column in table.names:
         if column == id_column:
             continue
-        name = key_of(column) if key_of(column) in NAMES_ARE_TEXT else column
+        name = key_of(column) if key_of(column) in (*NAMES_ARE_TEXT, "unit", "machine") else column
         cells = table.cells[column]
         quantities = numbers.parse(cells, numbers.spelling_of(cells))
         cells = cells if name in NAMES_ARE_TEXT or numbers.is_other_text(cells, quantities).any() else quantities

@@ -1,6 +1,7 @@
 """Readings on their way from files to the stages: kept on disk, and merged by time as they are read back."""
 
 import tempfile
+import weakref
 from collections.abc import Iterator
 
 import msgspec
@@ -21,6 +22,7 @@ class Spool:
         self.ids: list[str] = []
         self._codes: dict[str, int] = {}
         self._file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES, prefix="sensieve-")  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
         self._runs: list[list[tuple[int, int]]] = []  # where each piece starts, and its length
         self._last, self._count = 0, 0
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC
 
 import numpy as np
 import polars as pl
@@ -13,7 +13,7 @@ from sensieve.errors import InputError
 from sensieve.formats import dates, numbers
 from sensieve.formats.options import DATE_ORDERS, ReadOptions
 from sensieve.formats.tables.table import Chunk
-from sensieve.times import DAY, EARLIEST, HOUR, LATEST, MINUTE, SECOND, from_datetime, from_unix
+from sensieve.times import DAY, EARLIEST, HOUR, LATEST, MINUTE, SECOND, by_pattern, from_datetime, from_unix
 
 EXAMPLES = "2026-01-05T09:00:00Z, 2026-01-05 09:00 or Unix time"
 UNITS = {"s": SECOND, "ms": 1000, "us": 1, "ns": 0.001}
@@ -108,8 +108,8 @@ def _by_pattern(cells: pl.Series, pattern: str) -> tuple[Array, Array]:
     time, naive = np.full(len(cells), INVALID), np.ones(len(cells), bool)
     for index, cell in enumerate(cells):
         try:
-            moment = datetime.strptime(cell, pattern)
-        except (ValueError, re.error):
+            moment = by_pattern(cell, pattern)
+        except ValueError:
             continue
         time[index], naive[index] = from_datetime(moment.replace(tzinfo=moment.tzinfo or UTC)), moment.tzinfo is None
     return time, naive
@@ -202,4 +202,14 @@ class _Survey:
 
 def parse_column(chunk: Chunk, column: str) -> Stamps:
     """Of a table that is read whole."""
-    return parse(chunk.cells[column], style_of(column, [(chunk, chunk.cells[column])], ReadOptions()))
+    return parse(chunk.cells[column], style_in(chunk, [column]))
+
+
+def style_in(chunk: Chunk, columns: list[str], date_order: str | None = None) -> Style:
+    """Of a table that is read whole, and has no options of its own."""
+    try:
+        return style_of(
+            columns[0], ((chunk, chunk.cells[name]) for name in columns), ReadOptions(date_order=date_order)
+        )
+    except InputError as error:
+        raise InputError(re.sub("set --time-format .*", "write dates as 2026-04-03", str(error))) from None

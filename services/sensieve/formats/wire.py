@@ -25,13 +25,14 @@ from sensieve.records import (
     Batch,
     Context,
 )
-from sensieve.times import EARLIEST, EPOCH, LATEST, MICROSECOND, find_zone, from_datetime, from_unix, rfc3339
+from sensieve.times import EARLIEST, EPOCH, LATEST, MICROSECOND, MINUTE, find_zone, from_datetime, from_unix, rfc3339
 
 CAUSES = (
     *("empty", "wrong_shape", "bad_timestamp", "bad_sensor_id", "bad_context", "too_large", "too_deep"),
     *("not_json", "not_line_protocol", "bad_framing", "unknown_schema", "not_avro"),
 )
 SHORTEST_TOO_DEEP = 2 * MAX_NESTING + 40  # bytes; the brackets, and the least that makes a reading
+SENT_WITHIN = 30 * MINUTE
 OUT_OF_RANGE = "the timestamp is outside the years 1000 to 9999"
 
 Shape = TypeVar("Shape", bound=Struct)
@@ -73,6 +74,7 @@ class Columns:
         self.values: list[float | None] = []
         self.positions: list[int] = []
         self.contexts: list[Context | None] = []
+        self._offset, self._copied = -1, 0  # characters of context that this record's readings would each get
 
     def extend(
         self,
@@ -84,6 +86,11 @@ class Columns:
         context: Context | None,
     ) -> None:
         """Add readings of the record at `offset`, which has had `index` before them."""
+        if context and (index or len(ids) > 1):
+            size = sum(len(key) + (len(value) if type(value) is str else 8) for key, value in context.items())
+            self._offset, self._copied = offset, self._copied * (offset == self._offset) + size * len(ids)
+            if self._copied > MAX_RECORD_BYTES:
+                raise Unreadable("too_large", "with a copy of the context each, its readings pass 16 MiB; send fewer")
         first = (offset << INDEX_BITS) + index
         self.ids += ids
         self.times += times
@@ -101,7 +108,9 @@ class Columns:
         return Batch(self.ids, np.arange(len(self.ids)), time, value, position, contexts, from_records=True)
 
 
-def decode(values: Sequence[bytes | None], offsets: Sequence[int], config: Config) -> Decoded:
+def decode(
+    values: Sequence[bytes | None], offsets: Sequence[int], config: Config, sent: Callable[[int], int] = lambda _: 0
+) -> Decoded:
     """The readable readings of these records. A bad one in an array does not take the others with it."""
     columns, problems = Columns(), dict[int, Unreadable]()
     for record, (data, offset) in enumerate(zip(values, offsets, strict=True)):
@@ -117,7 +126,9 @@ def decode(values: Sequence[bytes | None], offsets: Sequence[int], config: Confi
                 check_id(reading.sensor_id)
                 if reading.context:
                     check_context(reading.context)
-                time = time_of(reading.timestamp, reading.sensor_id, reading.context, config)
+                stamp = reading.timestamp
+                clue = sent(offset) if isinstance(stamp, datetime) and stamp.tzinfo is None else 0
+                time = time_of(stamp, reading.sensor_id, reading.context, config, clue)
                 if reading.value is UNSET or reading.values:
                     ids, numbers = _channels(reading, MAX_READINGS - len(items) - extra)
                     columns.extend(offset, index + extra, ids, [time] * len(ids), numbers, reading.context)
@@ -158,8 +169,8 @@ def encode(batch: Batch, config: Config, even_missing: Container[str] | None = N
         place = config.channel_of(sensor_id, context)
         if even_missing is None or math.isfinite(value) or place or sensor_id in even_missing:
             reading = {"sensor_id": sensor_id, "timestamp": stamp(time), "value": value}
-            if context:
-                reading["context"] = context
+            if context:  # anything else means nothing to the stages, and may be large
+                reading["context"] = {key: x for key, x in context.items() if isinstance(x, str | int | float)}
             yield (place[0] if place else sensor_id).encode(), _encode(reading)
 
 
@@ -265,10 +276,13 @@ def instant(time: int) -> datetime:
     return EPOCH + time * MICROSECOND
 
 
-def time_of(stamp: datetime | float, sensor_id: str, context: Context | None, config: Config) -> int:
+def time_of(stamp: datetime | float, sensor_id: str, context: Context | None, config: Config, sent: int = 0) -> int:
+    """`sent` is Kafka's timestamp, in milliseconds. It tells the two passes through autumn's repeated hour apart."""
     if isinstance(stamp, datetime):
         if stamp.tzinfo is None:
             stamp = stamp.replace(tzinfo=config.zone_of(config.attributes(sensor_id, context)))
+            if abs(from_datetime(second := stamp.replace(fold=1)) - 1000 * sent) < SENT_WITHIN:
+                stamp = second
         time = from_datetime(stamp)
     else:
         time = from_unix(stamp) if abs(stamp) < 1e20 else LATEST + 1

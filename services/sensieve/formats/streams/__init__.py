@@ -18,7 +18,7 @@ Decoder = Callable[[Records], Decoded]
 def decoder_for(source: Source | None, config: Config) -> Decoder:
     """It raises ServerError if it needs a schema registry that is away."""
     if source is None or source.format == "sensieve":
-        return lambda records: wire.decode(records.values, records.offsets, config)
+        return lambda records: wire.decode(records.values, records.offsets, config, records.sent)
     parse, mapping = _parser(source, config), Mapping(source, config)
     return lambda records: _decode(records, parse, mapping)
 
@@ -37,18 +37,24 @@ def _parser(source: Source, config: Config) -> Parser:
 
 
 def _decode(records: Records, parse: Parser, mapping: Mapping) -> Decoded:
-    """A bad point does not take the others of its record with it."""
+    """A bad point does not take the others of its record with it. A tombstone is passed over."""
     columns, problems = Columns(), dict[int, Unreadable]()
+
+    def report(problem: Unreadable) -> None:
+        problems.setdefault(record, problem.at(f"item {number + 1}") if number else problem)
+
     for record, (data, offset) in enumerate(zip(records.values, records.offsets, strict=True)):
         envelope, start = Envelope(records, offset), len(columns.ids)
         try:
-            for number, point in enumerate(parse(wire.within_size(data), envelope)):
+            for number, point in enumerate(() if data is None else parse(wire.within_size(data), envelope)):
                 try:
                     if isinstance(point, Unreadable):
                         raise point
-                    columns.extend(offset, len(columns.ids) - start, *mapping.readings(point, envelope))
+                    readings = mapping.readings(point, envelope, report)
                 except Unreadable as problem:
-                    problems.setdefault(record, problem.at(f"item {number + 1}") if number else problem)
+                    report(problem)
+                else:
+                    columns.extend(offset, len(columns.ids) - start, *readings)
                 if max(number + 1, len(columns.ids) - start) > MAX_READINGS:
                     raise Unreadable("too_large", f"the record holds too many readings; send at most {MAX_READINGS:,}")
         except Unreadable as problem:

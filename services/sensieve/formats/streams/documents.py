@@ -33,6 +33,8 @@ def unframe(data: bytes) -> tuple[int, bytes]:
 def points(document: Any, each: str | None) -> Iterator[Point | Unreadable]:
     """One for each object, or for each item of the array at `each`. An item also has the leaves around it."""
     leaves = 0
+    if type(document) is dict and document.keys() == {"schema", "payload"}:  # Kafka Connect's envelope
+        document = document["payload"]
     for item in document if type(document) is list else (document,):
         if type(item) is not dict:  # a bare number, as MQTT bridges send
             yield Point({}, {"value": item})
@@ -51,7 +53,7 @@ def points(document: Any, each: str | None) -> Iterator[Point | Unreadable]:
             _flatten(part if type(part) in (dict, list) else {"value": part}, "", own, None)
             if (leaves := leaves + len(own)) > MOST_LEAVES:
                 raise Unreadable("too_large", f"the record's items have over {MOST_LEAVES:,} fields; send fewer")
-            yield Point({}, own)
+            yield Point({}, own, inherited=len(shared))
 
 
 def _flatten(node: dict[str, Any] | list[Any], prefix: str, leaves: dict[str, Any], whole: str | None) -> None:
@@ -63,3 +65,5 @@ def _flatten(node: dict[str, Any] | list[Any], prefix: str, leaves: dict[str, An
             _flatten(value, f"{path}.", leaves, whole)
         else:
             leaves[path] = value
+            if len(leaves) > MAX_READINGS:
+                raise Unreadable("too_large", f"an object has over {MAX_READINGS:,} fields; send fewer")

@@ -5,12 +5,19 @@ from typing import Any, NamedTuple
 from sensieve.formats.wire import Unreadable
 from sensieve.records import Records
 
+KEYS_SHOWN = 8
+
 
 class Point(NamedTuple):
     tags: dict[str, Any]
     fields: dict[str, Any]  # in a document, all its leaves by their dotted paths
     time: Any = None  # as it was written; None if the format says that it is now
     series: str | None = None  # the format's own name for what was measured; None in a document
+    inherited: int = 0  # so many of the first fields stand around the array that it is an item of
+
+    def describe(self) -> str:
+        keys = [key[:40] for key in (*self.tags, *self.fields)[: KEYS_SHOWN + 1]]
+        return f"the record has {', '.join(keys[:KEYS_SHOWN]) or 'nothing'}{' and more' * (len(keys) > KEYS_SHOWN)}"
 
 
 class Envelope(NamedTuple):

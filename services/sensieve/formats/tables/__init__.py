@@ -7,6 +7,7 @@ from pathlib import Path
 from sensieve.errors import FileWarning
 from sensieve.formats.options import ReadOptions
 from sensieve.formats.tables import delimited, typed
+from sensieve.formats.tables.encodings import WESTERN
 from sensieve.formats.tables.source import Source
 from sensieve.formats.tables.table import Chunk, Table
 
@@ -28,8 +29,10 @@ def open_table(path: Path, options: ReadOptions, names: Sequence[str] = ()) -> T
 
 def read_whole(path: Path, names: Sequence[str]) -> Chunk:
     """For the small tables that describe sensors, labels and days."""
-    table = open_table(path, ReadOptions(), names)
+    table = open_table(path, ReadOptions(unit_rows=False), names)
     whole = table.whole()
+    if WESTERN in table.how:  # so few words are little evidence, and ids must match those of the readings
+        table.doubts.append(f"{table.label}: its text was taken for {WESTERN}; if names look wrong, set --encoding")
     for warning in (*table.doubts, *table.warnings):
         warnings.warn(warning.replace("set --encoding", "save it as UTF-8"), FileWarning, stacklevel=2)
     return whole

@@ -32,7 +32,7 @@ def read(source: Source, options: ReadOptions, names: Sequence[str]) -> Table:
     def rows() -> Iterator[Row]:
         return islice(_rows(source.label, source.lines(), separator, joined), bool(declared), None)
 
-    table = header.table_of(source.label, source.stem, rows, options.header_line, names)
+    table = header.table_of(source.label, source.stem, rows, options, names)
     found = [
         source.packing,
         source.encoding != "UTF-8" and source.encoding,

@@ -7,6 +7,7 @@ from itertools import islice
 
 from sensieve.errors import InputError
 from sensieve.formats.names import find
+from sensieve.formats.options import ReadOptions
 from sensieve.formats.tables.table import Row, Table, distinct, in_frames
 
 SAMPLE_ROWS = 400
@@ -27,12 +28,15 @@ class _Header:
     first_data_line: int
 
 
-def table_of(label: str, stem: str, rows: Callable[[], Iterator[Row]], line: int | None, names: Sequence[str]) -> Table:
-    """`line` is the header's, if the user has given it. `names` are what a header may be known by."""
+def table_of(
+    label: str, stem: str, rows: Callable[[], Iterator[Row]], options: ReadOptions, names: Sequence[str]
+) -> Table:
+    """`names` are what a header may be known by."""
+    line = options.header_line
     sample = list(islice((row for row in rows() if any(map(str.strip, row[1]))), SAMPLE_ROWS + (line or 0)))
     if not sample:
         raise InputError(f"{label}: the file is empty")
-    header = _find(label, sample, line, names)
+    header = _find(label, sample, line, names, units=options.unit_rows)
 
     def body() -> Iterator[Row]:
         for row in rows():
@@ -59,7 +63,7 @@ def kind_of(cell: str) -> int:
     return EMPTY if not cell.strip() else DATE if _DATE.match(cell) else NUMBER if _NUMBER.match(cell) else WORD
 
 
-def _find(label: str, sample: list[Row], line: int | None, names: Sequence[str]) -> _Header:
+def _find(label: str, sample: list[Row], line: int | None, names: Sequence[str], *, units: bool) -> _Header:
     kinds = [list(map(kind_of, cells)) for _, cells in sample]
     ended = max((index + 1 for index, (_, cells) in enumerate(sample[:-1]) if END_OF_TITLES in cells[0]), default=0)
     start, dated = _first_data_row(kinds[ended:])
@@ -82,7 +86,7 @@ def _find(label: str, sample: list[Row], line: int | None, names: Sequence[str])
     def is_data(index: int) -> bool:
         cells = sample[index][1]
         timed = dated is None or any(map(str.isdigit, "".join(cells[dated : dated + 1])))
-        return max(kinds[index]) >= NUMBER and timed and not COMMENT.match(cells[0])
+        return (not units or (max(kinds[index]) >= NUMBER and timed)) and not COMMENT.match(cells[0])
 
     first = next(filter(is_data, after), max(after.stop, chosen + 1))
     cells = list(sample[chosen][1])

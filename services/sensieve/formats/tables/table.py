@@ -79,6 +79,8 @@ def distinct(names: Sequence[str]) -> list[str]:
     result = []
     for number, given in enumerate(names, 1):
         name = base = given.strip(" \t\n\xa0\u200b\ufeff\0") or f"column {number}"
+        if name == "*" or (name[0], name[-1]) == ("^", "$"):  # polars would take it for a pattern
+            name = base = f"({name})"
         while seen[name]:
             seen[base] += 1
             name = f"{base} ({seen[base]})"

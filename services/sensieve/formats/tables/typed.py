@@ -10,6 +10,7 @@ import polars as pl
 from python_calamine import CalamineError, CalamineWorkbook
 
 from sensieve.errors import InputError
+from sensieve.formats.names import find, key_of
 from sensieve.formats.options import ReadOptions
 from sensieve.formats.tables import header
 from sensieve.formats.tables.source import Source
@@ -30,8 +31,11 @@ def frame(label: str, stem: str, data: pl.LazyFrame, how: list[str]) -> Table:
     names, count = distinct(list(schema)), data.select(pl.len()).collect().item()
     if not names:
         raise InputError(f"{label}: there is no column of numbers, times or text")
+    dated = find(schema, "date", "day") is not None  # then a duration called time is the time of day
     texts = [
-        _as_text(pl.nth(data.collect_schema().names().index(name)), kind).alias(new)
+        _as_text(pl.nth(data.collect_schema().names().index(name)), kind, clock=dated and key_of(name) == "time").alias(
+            new
+        )
         for (name, kind), new in zip(schema.items(), names, strict=True)
     ]
     step, done = max(CHUNK_CELLS // len(names), 100), [0]
@@ -48,10 +52,12 @@ def frame(label: str, stem: str, data: pl.LazyFrame, how: list[str]) -> Table:
     return Table(label, stem, names, frames, how, lambda: done[0] / max(count, 1), "row")
 
 
-def _as_text(column: pl.Expr, kind: pl.DataType) -> pl.Expr:
+def _as_text(column: pl.Expr, kind: pl.DataType, *, clock: bool) -> pl.Expr:
     if isinstance(kind, pl.Datetime):
         return column.dt.to_string("%Y-%m-%dT%H:%M:%S%.f" + ("%:z" if kind.time_zone else ""))
     if isinstance(kind, pl.Duration):
+        if clock:
+            return (column.dt.total_microseconds() * 1000).cast(pl.Time, strict=False).dt.to_string("%H:%M:%S%.f")
         return (column.dt.total_microseconds() / 1e6).cast(pl.String)
     return column.cast(pl.String)
 
@@ -78,7 +84,7 @@ def spreadsheet(source: Source, options: ReadOptions, names: Sequence[str]) -> T
             rows = [(line, list(map(_text, row))) for line, row in enumerate(sheet.to_python(skip_empty_area=False), 1)]
     except (CalamineError, ValueError) as error:
         raise InputError(f"{source.label}: neither a workbook nor an archive of one file ({error})") from None
-    table = header.table_of(source.label, source.stem, lambda: iter(rows), options.header_line, names)
+    table = header.table_of(source.label, source.stem, lambda: iter(rows), options, names)
     table.how.insert(0, f'sheet "{sheet.name}"' + (f", not the {counted(others, 'other')}" if others else ""))
     return table
 
