@@ -76,7 +76,7 @@ class Warmed:
         self._state = np.zeros(1, self._detector.state)
         rows = np.zeros(len(table()), SCORED)
         rows["time"] = rows["local"] = table()["timestamp"].dt.epoch("us")
-        rows["value"], rows["temperature"] = table()["demand"], table()["temperature"]
+        rows["value"], rows["covariate"] = table()["demand"], table()["temperature"]
         rows["gap"], rows["cadence"], rows["warm"][WARMUP:] = HOUR, HOUR, True
         self._score(self._state, rows[:WARMUP])
         self.year = rows[WARMUP:]

@@ -90,7 +90,10 @@ def hydro(seeds=10):
 
 
 def naming_trials(detector, runs, seed=0):
-    """For each inserted fault: whether its first flagged row names its channel first, or None if there is none."""
+    """For each inserted fault: whether the machine was calm, and whether its first and its worst row name its channel.
+
+    Both are None if no row is flagged.
+    """
     random, named = np.random.default_rng(seed), []
     for readings in runs:
         width = len(readings.ids)
@@ -102,12 +105,14 @@ def naming_trials(detector, runs, seed=0):
             rows[start : start + 20, channel] += (
                 random.choice([-1, 1]) * random.uniform(4, 10) * spread[channel] * shape
             )
-            faults.append((readings.ids[channel], times[start], times[start + 19]))
+            faults.append((readings.ids[channel], times[start - 1], times[start + 19]))
         [block] = ContentStage(config_for(detector)).process(replace(readings, value=rows.ravel())).blocks
-        pairs = zip(block.scored()["time"].tolist(), block.details, strict=True)
-        flagged = [(when, detail.channels[0]) for when, detail in pairs if detail and detail.channels]
-        for channel, first, last in faults:
-            named.append(next((name == channel for when, name in flagged if first <= when <= last), None))
+        columns = block.scored()["time"].tolist(), block.scored()["score"].tolist(), block.details
+        flagged = [(when, score, x.channels[0]) for when, score, x in zip(*columns, strict=True) if x and x.channels]
+        for channel, before, last in faults:
+            during = [(score, name == channel) for when, score, name in flagged if before < when <= last]
+            calm = all(when != before for when, *_ in flagged)
+            named.append((calm, during[0][1], max(during)[1]) if during else (calm, None, None))
     return named
 
 
@@ -119,7 +124,11 @@ def healthy_runs(readings, length=720):
 def naming():
     pump = read_files([datasets.DATA / "skab" / "anomaly-free" / "anomaly-free.csv"], configure(None), print)
     sets = {"pump": healthy_runs(pump), "hydro": healthy_runs(datasets.hydro()[0])}
-    print("| detector | " + " | ".join(f"{name}: trials, flagged, named first" for name in sets) + " |")
+    print(
+        "| detector | "
+        + " | ".join(f"{name}: trials, flagged, worst row; from calm: trials, first row" for name in sets)
+        + " |"
+    )
     for name in MODELS:
         cells = []
         for runs in sets.values():
@@ -128,9 +137,10 @@ def naming():
                 for seed in range(2 if MODELS[name].slow_to_fit else 10)
                 for each in naming_trials(name, runs, seed)
             ]
-            cells.append(
-                f"{len(named)}, {1 - named.count(None) / len(named):.1%}, {named.count(True) / len(named):.1%}"
-            )
+            worst = [each[2] for each in named if each[2] is not None]
+            first = [each[1] for each in named if each[0] and each[1] is not None]
+            cells.append(f"{len(named)} | {len(worst) / len(named):.1%} | {np.mean(worst):.1%}")
+            cells.append(f"{len(first)} | {np.mean(first or np.nan):.1%}")
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 

@@ -154,3 +154,11 @@ def rig(channels, step=MINUTE, **rule):
     """Run one machine through both stages. Forests are small, to be quick."""
     rule = {"name": "rig", **({"trees": 30} if rule.get("detector") in ("iforest", "eif") else {}), **rule}
     return run(fleet(channels, step), configured(machines=[rule]))
+
+
+def turbine(count, wind=None):
+    """A wandering wind, and the noisy power of a 2 MW turbine in it; or its exact power in the given wind."""
+    if wind is not None:
+        return wind, np.where(wind > 25, 0.0, 2000 * np.clip((wind**3 - 27) / (12**3 - 27), 0, 1))
+    wind = np.hypot(*(1.1 * lfilter([1], [1, -0.98], noise(count, seed)) + 3 for seed in (1, 2)))
+    return wind, turbine(0, wind)[1] * (1 + 0.03 * noise(count, 3))

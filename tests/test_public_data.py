@@ -6,7 +6,9 @@ import batteries
 import datasets
 import dodgers
 import fleet
+import forecasts
 import load
+import machines
 import nab
 import surge
 
@@ -62,3 +64,23 @@ def test_every_dying_battery_alerts_and_none_floods():
 )
 def test_the_load_detectors_rates_and_errors_through_detect(rule, p, k, most):
     assert (load.through_detect(p, k, **rule)[0] <= most).all()
+
+
+def test_the_default_for_machines_on_skab():
+    runs = list(datasets.skab())
+    labels = [labels[machines.WARMUP :] for *_, labels in runs]
+    f1, false_alarms, _ = machines.measures(machines.skab_flags("auto", runs), labels)
+    assert (f1 >= 0.8, false_alarms <= 0.15) == (True, True)
+
+
+def test_svr_is_no_worse_than_persistence_and_gpr_beats_arima():
+    mast = forecasts.series("wind/mast_1min.csv", "wind_speed_ms")
+    ours, simple = forecasts.one_step(mast, 3024, detector="svr")[0], forecasts.persistence(mast, 3024)
+    assert ours.mape_of_mean <= 1.02 * simple.mape_of_mean
+    yearly = [forecasts.series("renewables/china_mtoe.csv", name) for name in forecasts.RENEWABLES]
+    assert sum(forecasts.one_step(each, 10, detector="gpr")[0].mape for each in yearly) / 5 < 11.7
+
+
+def test_a_turbines_stops_are_found_and_its_calms_are_quiet():
+    result = forecasts.stops()
+    assert (result["found"] >= 0.95 * result["stops"] > 30, result["flagged in calms"]) == (True, 0)

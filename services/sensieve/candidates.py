@@ -41,7 +41,7 @@ SCORED = np.dtype(
         ("witness", "?"),  # forwarded only in case all others have moved
         ("shared", "?"),  # its sensor's stream is a covariate of others
         ("joins", "?"),  # its rule names covariates
-        ("temperature", "f4"),  # for a load detector, or NaN
+        ("covariate", "f4"),  # for a detector that takes one itself, or NaN
         ("forecast", "f8"),  # of the next reading, if its rule cleanses; else NaN
         ("health", "f4"),  # of a machine; NaN for a sensor
         ("probe", "?"),  # no reading, but a question to the detector: what would it expect?

@@ -56,5 +56,5 @@ def test_a_mapping_that_merges_two_series_is_warned_of(deployment):
     deployment.configure(
         f'[[sources]]\ntopic = "{deployment.cluster.name("readings")}"\nformat = "json"\nsensor = "sensor_id"'
     )
-    deployment.send(reading(2e9, 1), reading(2e9, -5))
+    deployment.send(reading(2e9, 1), reading(2e9, -5), topic="published")
     assert "has several values at one time" in sensieve("check").stdout

@@ -7,9 +7,10 @@ from pathlib import Path
 import pytest
 import redis
 from confluent_kafka import Producer
-from msgspec import msgpack
+from msgspec import convert, msgpack
 
 from deployment import in_parts, json_lines, reading, sensieve
+from sensieve.records import Alert
 from sensieve.store.connection import FORMAT
 from sensieve.times import HOUR, SECOND
 from signals import MONDAY
@@ -36,7 +37,7 @@ def test_workers_carry_on_from_a_stored_sample(version, deployment, apache_kafka
     deployment.send(reading((MONDAY + 400 * HOUR) // SECOND, 1000, "trained"))
     deployment.drain()
     *alerts, trained = deployment.alerts()
-    assert alerts == unbroken
+    assert convert(alerts, list[Alert]) == convert(unbroken, list[Alert])  # the stored ones lack later fields
     assert (trained["sensor_id"], trained["fleet"]) == ("trained", "other")
 
 

@@ -3,8 +3,10 @@
 import math
 from dataclasses import dataclass
 
+from sensieve import detectors
 from sensieve.candidates import BURST, DRIFT, JUMP, LIMIT, MACHINE, NOISE, OFFSET, RANGE, SHAPE, SPIKE, STUCK, Detail
 from sensieve.compiled import Row
+from sensieve.detectors.forecasts.turbine import PowerCurve
 from sensieve.text import counted
 from sensieve.times import HOUR, format_duration
 
@@ -53,6 +55,8 @@ def reason(verdict: Verdict) -> str:
         return f"Out of limits: {seen}, {side} the limit of {number(limit, step)}."
     band = _band(lower, upper, step)
     name = _NAMES[reading["signal"]][int(reading["deviation"] < 0)]
+    if detectors.REGISTRY[reading["detector"]] is PowerCurve:
+        name = f"{'Stopped' if value <= 0 else 'Low power'} in a wind of {number(reading['covariate'], 0)}"
     if reading["signal"] in (OFFSET, DRIFT):
         name += f" by {number(abs(reading['deviation']) * unit, 0)}"
     situation = verdict.situation

@@ -6,7 +6,7 @@ from typing import BinaryIO
 
 from sensieve import detectors
 from sensieve.cli.inputs import load_config, open_readings, say, with_progress
-from sensieve.cli.output import machine_warnings, print_incidents, print_json, summary
+from sensieve.cli.output import print_incidents, print_json, summary, warnings_after
 from sensieve.engines.in_process import Pipeline
 from sensieve.errors import InputError
 from sensieve.formats.scores import ScoresWriter, header
@@ -37,7 +37,7 @@ def run(args: Namespace) -> None:
     else:
         print_json(alerts)
     sys.stdout.flush()
-    for warning in machine_warnings(pipeline, config):
+    for warning in warnings_after(pipeline, config):
         say(f"warning: {warning}")
     say(summary(pipeline))
 

@@ -23,6 +23,7 @@ from sensieve.text import counted
 from sensieve.times import SECOND, format_duration
 
 MOST_STATE = 2**30  # for a load detector that was not asked for by name
+SPECIAL = ("svr", "gpr", "power-curve")  # slow, or for turbines; compared only if a rule or an option names them
 
 
 def run(args: Namespace) -> None:
@@ -72,7 +73,9 @@ def run(args: Namespace) -> None:
 
 def _usual(config: Config, *, plain: bool) -> list[str]:
     """Those for machines if there are any, and those for sensors if any is `plain`, and no channel."""
-    names = [*detectors.NAMES, *plugins.names()] if plain else []
+    used = {rule.detector for rule in config.rules}
+    general = [name for name in detectors.NAMES if name in used or name not in SPECIAL]
+    names = [*general, *plugins.names()] if plain else []
     for name, model in MODELS.items() if config.machines else ():
         try:
             model.check_installed()

@@ -16,6 +16,7 @@ from sensieve.formats.options import DATE_ORDERS
 from sensieve.text import printable
 
 INTERRUPTED = 130
+MOST_STEPS = 100_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -78,6 +79,18 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--seed", type=_whole, default=0, metavar="N", help="for the inserted faults (default: 0)")
     evaluate.add_argument("--json", action="store_true", help="JSON Lines, even on a terminal")
 
+    add = command("forecast", "forecast one sensor, and compare that with persistence", files=True).add_argument
+    add("--sensor", metavar="NAME", help="needed if the file has several")
+    add("--model", required=True, metavar="NAME", help="svr, gpr, auto, or a load model such as drm")
+    add("--train", type=_whole, metavar="N", help="forecast each reading after the first N (default: 70%%)")
+    add("--horizon", type=_steps, metavar="H", help="forecast H steps past the end instead")
+    add("--kernel", choices=["linear", "polynomial", "rbf", "wavelet", "combined"], help="of svr (default: combined)")
+    add("--trends", action=argparse.BooleanOptionalAction, help="give svr a model for each trend (default)")
+    add("--optimiser", "--optimizer", choices=["msta", "sta", "gradient"], help="of gpr (default: msta)")
+    add("--refit", type=_steps, metavar="N", help="fit svr or gpr again after at most so many readings")
+    add("--power", metavar="NAME", help="turn wind into this sensor's power, by a curve fitted to it")
+    add("--power-curve", type=Path, metavar="FILE", help="or by the maker's table of wind speed and power")
+
     for name, text in (("content", "score readings from Kafka"), ("context", "judge candidates and send alerts")):
         worker = command(name, f"run a {name} worker: {text}", module="workers")
         worker.add_argument("--engine", choices=["librdkafka", "faust"], default="librdkafka", help="the Kafka client")
@@ -130,6 +143,12 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
 def _whole(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError("give a whole number")
+    return int(text)
+
+
+def _steps(text: str) -> int:
+    if not text.isdecimal() or not 0 < int(text) <= MOST_STEPS:
+        raise argparse.ArgumentTypeError(f"give a number from 1 to {MOST_STEPS}")
     return int(text)
 
 

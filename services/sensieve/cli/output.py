@@ -9,8 +9,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from sensieve import detectors
 from sensieve.alerts.reasons import band_text
 from sensieve.config import Config
+from sensieve.detectors.forecasts.turbine import PowerCurve
 from sensieve.engines.in_process import Pipeline
 from sensieve.explanation import Flag
 from sensieve.records import Alert
@@ -124,7 +126,22 @@ def summary(pipeline: Pipeline) -> str:
     return text
 
 
-def machine_warnings(pipeline: Pipeline, config: Config) -> list[str]:
+def warnings_after(pipeline: Pipeline, config: Config) -> list[str]:
+    """Of rules that could not do what they say."""
+    return [*_turbine_warnings(pipeline), *_machine_warnings(pipeline, config)][:MOST_WARNINGS]
+
+
+def _turbine_warnings(pipeline: Pipeline) -> list[str]:
+    sensors, code = pipeline.content.sensors, detectors.REGISTRY.index(PowerCurve)
+    table = sensors.table.rows
+    rows = np.flatnonzero((table["detector"] == code) & (table["count"] > 0))
+    return [
+        f'"{sensors.table.ids[row]}" had no wind to be judged by; name that column or context key in its covariates'
+        for row in rows[sensors.states[code].rows["winds"][table["slot"][rows]] == 0].tolist()
+    ]
+
+
+def _machine_warnings(pipeline: Pipeline, config: Config) -> list[str]:
     machines = pipeline.content.sensors.machines.by_name.values()
     warnings = [
         f'no sensor is a channel of the machine "{rule.name}"; see docs/machines.md for how they are named'
@@ -138,4 +155,4 @@ def machine_warnings(pipeline: Pipeline, config: Config) -> list[str]:
             warnings.append(
                 f'"{machine.name}" is judged without {", ".join(unused)}: constant, 0 or 1, or often missing'
             )
-    return warnings[:MOST_WARNINGS]
+    return warnings

@@ -32,6 +32,8 @@ def settings_from(document: Mapping[str, Any]) -> Settings:
 def _with_environment(settings: Settings, folder: Path) -> Settings:
     if settings.calendar:
         settings.calendar = str(folder / settings.calendar)
+    for rule in settings.sensors:
+        rule.curve = rule.curve and str(folder / rule.curve)
     settings.registry.url = os.environ.get("SENSIEVE_REGISTRY") or settings.registry.url
     settings.kafka.servers = os.environ.get("SENSIEVE_KAFKA") or settings.kafka.servers
     settings.redis.url = os.environ.get("SENSIEVE_REDIS") or settings.redis.url

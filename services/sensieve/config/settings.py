@@ -56,6 +56,12 @@ class Rule(_Section):
     band: Literal["adaptive", "fixed"] | None = None
     robust: bool | None = None
     closed_loop: bool | None = None
+    kernel: Literal["linear", "polynomial", "rbf", "wavelet", "combined"] | None = None
+    trends: bool | None = None
+    optimiser: Literal["msta", "sta", "gradient"] | None = None
+    refit: Count | None = None
+    curve: str | None = None
+    cut_out: Positive | None = None
     cleanse: bool | None = None
     sensitivity: Sensitivity | None = None
     min_deviation: Annotated[float, Meta(ge=0)] = 0.0

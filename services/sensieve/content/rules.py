@@ -41,10 +41,10 @@ def as_rows(rules: Sequence[Rule], detectors: Sequence[Detector]) -> Array:
             {"up": 1, "down": -1, "both": 0}[rule.direction],
             rule.min,
             rule.max,
-            bool(rule.covariates) and not detector.for_load,
+            bool(rule.covariates) and not detector.covariate,
             detector.cleanses,
             {True: CUMULATIVE, False: GAUGE, None: UNDECIDED if detector.finds_meters else GAUGE}[rule.cumulative],
-            NEVER if rule.stuck_after == "never" else rule.stuck_after or LEARNED,
+            NEVER if rule.stuck_after == "never" else rule.stuck_after or (LEARNED if detector.finds_stuck else NEVER),
             NEVER
             if rule.silent_after == "never"
             else parse_duration(rule.silent_after)

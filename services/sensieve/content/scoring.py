@@ -1,4 +1,4 @@
-"""Hands readings to their detectors, with what those need besides: local time, temperature, and probes."""
+"""Hands readings to their detectors, with what those need besides: local time, a covariate, and probes."""
 
 from collections.abc import Sequence
 
@@ -13,8 +13,6 @@ from sensieve.content.sensors import Sensors
 from sensieve.detectors.base import Detector
 from sensieve.records import LARGEST_VALUE, Batch
 from sensieve.times import LATEST, to_local
-
-DEFAULT_TEMPERATURE = "temperature"
 
 
 class Scorer:
@@ -31,10 +29,10 @@ class Scorer:
         """`readings` come from these places in the batch, and belong to the sensors in these rows."""
         rules = self._sensors.table.rows["rule"][rows]
         self._set_clocks(rows, readings)
-        readings["temperature"] = readings["forecast"] = readings["health"] = np.nan
+        readings["covariate"] = readings["forecast"] = readings["health"] = np.nan
         for number, chosen in groups(rules) if batch.context else ():
-            if self._detectors[number].for_load:
-                readings["temperature"][chosen] = self._temperatures(batch, taken[chosen], number)
+            if self._detectors[number].covariate:
+                readings["covariate"][chosen] = self._covariates(batch, taken[chosen], number)
         # A load beyond a hard limit is certainly wrong, so it is withheld from the model as a stuck one is.
         lowest, highest = self._load_limits[rules].T
         frozen = readings["frozen"].copy()
@@ -42,12 +40,21 @@ class Scorer:
         self._detect_with_probes(rows, rules, readings)
         readings["frozen"] = frozen
 
+    def expect(self, row: int, last: Array, times: Array) -> Array:
+        """NaN during warm-up."""
+        rows = np.full(len(times), row)
+        probes = self._as_probes(rows, np.repeat(last, len(times)), times - last["time"])
+        if last["warm"][0]:
+            self._detect(rows, probes)
+        return np.asarray(probes["expected"])
+
     def _detect_with_probes(self, rows: Array, rules: Array, readings: Array) -> None:
         if not len(askers := np.flatnonzero(self._cleanses[rules] & readings["warm"])):
             self._detect(rows, readings)
             return
         order = np.argsort(np.concatenate([np.arange(len(rows)), askers]), kind="stable")
-        merged = join([readings, self._next_probes(rows[askers], readings.take(askers))]).take(order)
+        probes = self._as_probes(rows[askers], readings.take(askers), readings["cadence"][askers])
+        merged = join([readings, probes]).take(order)
         self._detect(np.concatenate([rows, rows[askers]])[order], merged)
         readings[:] = merged.take(np.flatnonzero(order < len(rows)))
         readings["forecast"][askers] = merged["expected"][order >= len(rows)]
@@ -57,22 +64,20 @@ class Scorer:
             readings["local"][chosen] = to_local(readings["time"][chosen], self._sensors.zones.items[zone])
         summaries.set_moments(readings, WINDOWS, self.longest_moment)
 
-    def _temperatures(self, batch: Batch, indices: Array, number: int) -> list[float]:
+    def _covariates(self, batch: Batch, indices: Array, number: int) -> list[float]:
         rule = self._rules[number]
-        name = DEFAULT_TEMPERATURE if rule.covariates is None else next(iter(rule.covariates), "")
+        name = self._detectors[number].covariate if rule.covariates is None else next(iter(rule.covariates), "")
         found = ((batch.context_at(index) or {}).get(name) for index in indices.tolist())
         return [
-            heat
-            if isinstance(heat, int | float) and abs(heat) <= LARGEST_VALUE and heat not in (rule.missing or ())
-            else np.nan
-            for heat in found
+            x if isinstance(x, int | float) and abs(x) <= LARGEST_VALUE and x not in (rule.missing or ()) else np.nan
+            for x in found
         ]
 
-    def _next_probes(self, rows: Array, probes: Array) -> Array:
-        """Turn these copies of readings into questions about the next ones."""
-        probes["time"] = np.minimum(probes["time"] + probes["cadence"].astype(np.int64), LATEST)
-        probes["gap"] = probes["cadence"] + np.where(probes["probe"], probes["gap"], 0.0)  # since the last real one
-        probes["probe"], probes["afresh"], probes["temperature"] = True, False, np.nan
+    def _as_probes(self, rows: Array, probes: Array, gaps: Array) -> Array:
+        """Turn these copies of readings into questions about those so much later."""
+        probes["time"] = np.minimum(probes["time"] + gaps.astype(np.int64), LATEST)
+        probes["gap"] = gaps + np.where(probes["probe"], probes["gap"], 0.0)  # since the last real one
+        probes["probe"], probes["afresh"], probes["covariate"] = True, False, np.nan
         self._set_clocks(rows, probes)
         return probes
 

@@ -11,11 +11,11 @@ import numpy as np
 from msgspec import Struct, msgpack
 
 from sensieve import detectors
+from sensieve.background import Starter, when_needed
 from sensieve.compiled import Array
 from sensieve.config import Attributes, Config, fleet_of
 from sensieve.content import health, intake, meters, signature
-from sensieve.content.machines import Machines, Verdicts, when_needed
-from sensieve.content.machines.machine import Starter
+from sensieve.content.machines import Machines, Verdicts
 from sensieve.records import Batch
 from sensieve.state import Changes, Fields, Packed, SensorTable, Table, Texts, gather, pack, unpack
 from sensieve.times import NEVER
@@ -59,6 +59,8 @@ class Sensors:
         self._config = config
         self.machines = Machines(config, fields, start)
         self.detectors = [detectors.build(rule) for rule in config.rules]
+        for each in self.detectors:
+            each.start = start
         self._codes = [detectors.REGISTRY.index(type(each)) for each in self.detectors]
         self.table = SensorTable("sensor", SENSOR, fields)
         self.states = [

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sensieve import detectors
+from sensieve.background import Starter, when_needed
 from sensieve.candidates import EXPIRED, MACHINE, MOVED, SCORED, SILENT, Block, Detail, join
 from sensieve.compiled import Array
 from sensieve.config import Config
 from sensieve.config.settings import Rule
 from sensieve.content import health, intake, rules, signature, summaries
-from sensieve.content.machines import Verdicts, when_needed
-from sensieve.content.machines.machine import Starter
+from sensieve.content.machines import Verdicts
 from sensieve.content.outbox import Outbox
 from sensieve.content.scoring import Scorer
 from sensieve.content.sensors import Lookup, Sensors
@@ -112,6 +112,10 @@ class ContentStage:
         self.sensors.clocks["due"] = clocks["due"]
         return outbox.blocks()
 
+    def expect(self, sensor_id: str, last: Array, times: Array) -> Array:
+        """What the sensor's detector would expect at these times, with nothing after its `last` SCORED row."""
+        return self._scorer.expect(self.sensors.table.row_of[sensor_id], last, times)
+
     def changes(self, *, everything: bool = False) -> Changes:
         return self.sensors.changes(everything=everything)
 
@@ -178,7 +182,7 @@ class ContentStage:
             for index, rule in zip(
                 forwarded.tolist(), self.sensors.table.rows["rule"][rows[forwarded]].tolist(), strict=True
             ):
-                if self._detectors[rule].for_load or readings["signal"][index] == MACHINE:  # its model is all it needs
+                if self._detectors[rule].covariate or readings["signal"][index] == MACHINE:  # its model is all it needs
                     continue
                 if covariates := _covariates(batch.context[taken[index]], self._config.rules[rule]):
                     details.setdefault(index, Detail()).covariates = covariates

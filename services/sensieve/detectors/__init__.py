@@ -8,6 +8,9 @@ from sensieve.config.settings import MACHINE_DETECTORS, Rule
 from sensieve.detectors import plugins
 from sensieve.detectors.auto import Auto
 from sensieve.detectors.base import Detector
+from sensieve.detectors.forecasts.gpr import Gpr
+from sensieve.detectors.forecasts.svr import Svr
+from sensieve.detectors.forecasts.turbine import PowerCurve
 from sensieve.detectors.gaussian import Gaussian
 from sensieve.detectors.load import Drm, Naive, SeasonalNaive, Vanilla
 from sensieve.detectors.machines import MODELS, Judged
@@ -16,7 +19,10 @@ from sensieve.detectors.robust import DrmRobust
 from sensieve.errors import InputError
 
 # Append only: state and candidates name a detector by its place here.
-REGISTRY: tuple[type[Detector], ...] = (Gaussian, Auto, Naive, SeasonalNaive, Vanilla, Drm, DrmRobust, Plugin, Judged)
+REGISTRY: tuple[type[Detector], ...] = (
+    *(Gaussian, Auto, Naive, SeasonalNaive, Vanilla, Drm, DrmRobust, Plugin, Judged),
+    *(Svr, Gpr, PowerCurve),
+)
 _BUILT_IN = {kind.name: kind for kind in REGISTRY if kind not in (Plugin, Judged)}
 NAMES = list(_BUILT_IN)
 SEASONAL = np.array([detector.seasonal for detector in REGISTRY])

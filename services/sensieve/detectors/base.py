@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from sensieve.background import Starter, when_needed
 from sensieve.compiled import Array, Row, helper
 from sensieve.config.settings import Rule
 from sensieve.times import parse_duration
@@ -28,11 +29,15 @@ class Detector(ABC):
     default_memory: ClassVar[str]
     finds_meters: ClassVar[bool] = False  # a sensor that only rises is taken as cumulative, unless its rule says
     seasonal: ClassVar[bool] = False  # it knows the time of week, and sets `usual` itself
-    for_load: ClassVar[bool] = False  # it takes the temperature itself, and cleanses unless its rule says not to
+    finds_stuck: ClassVar[bool] = True
+    covariate: ClassVar[str] = ""  # the usual name of one that it takes itself
+    for_load: ClassVar[bool] = False  # it cleanses unless its rule says not to, and learns nothing beyond the limits
+    slow_to_fit: ClassVar[bool] = False
     options: ClassVar[tuple[str, ...]] = ()  # of the rule's keys that only some detectors have
     variant = 0  # tells apart detectors that share an entry of the registry
 
     def __init__(self, rule: Rule) -> None:
+        self.start: Starter = when_needed  # for its fits
         warmup = self.default_warmup if rule.warmup is None else rule.warmup
         self.warmup_readings = max(self.least_warmup, warmup if isinstance(warmup, int) else 0)
         self.warmup_time = 0 if isinstance(warmup, int) else parse_duration(warmup)

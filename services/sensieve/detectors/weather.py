@@ -36,9 +36,9 @@ def estimate(sensor: Row, time: int, local: int, given: float) -> float:
 
 @helper
 def note(sensor: Row, reading: Row) -> None:
-    if math.isnan(reading.temperature):
+    if math.isnan(reading.covariate):
         return
-    heat, hour = estimate(sensor, reading.time, reading.local, reading.temperature), reading.local // HOUR % 24
+    heat, hour = estimate(sensor, reading.time, reading.local, reading.covariate), reading.local // HOUR % 24
     rate = min(reading.gap / HOUR, 1.0) / USUAL_DAYS if sensor.heat_seen[hour] else 1.0
     sensor.usual_heat[hour] += rate * (heat - sensor.usual_heat[hour])
     sensor.heat_seen[hour], sensor.heat_time, sensor.heat_last = 1, reading.time, heat

@@ -3,22 +3,19 @@
 import logging
 import math
 import time
-import weakref
 from bisect import bisect_left
 from collections.abc import Collection, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 
 from sensieve import candidates
+from sensieve.background import in_a_thread
 from sensieve.candidates import Block, Progress
 from sensieve.config import Config
 from sensieve.config.settings import Settings
 from sensieve.content import intake
-from sensieve.content.machines.machine import Fit
 from sensieve.content.stage import ContentStage, Scored
-from sensieve.detectors.machines.fitting import Fitted
 from sensieve.engines.clock import wall_clock
 from sensieve.engines.cluster import Cluster
 from sensieve.engines.link import Outgoing
@@ -57,7 +54,7 @@ class ContentRole(Role[ContentStage]):
         self._decode = decoder_for(config.settings.in_place, config)
         self._relays = Relays(config, cluster, self.metrics)
         self._homes = Homes(connection)
-        self._fitter = ThreadPoolExecutor(1, "fitter")
+        self._fitter = in_a_thread()
         self._warned = -math.inf
 
     def follow(self, partitions: frozenset[int]) -> None:
@@ -74,7 +71,7 @@ class ContentRole(Role[ContentStage]):
     def open(self, partition: int, fields: Fields) -> ContentStage:
         moved = self.cluster.partitions("readings") != self.first_sizes["readings"]
         moved |= self.config.settings.input_topic != self.config.settings.published
-        return ContentStage(self.config, fields, greets=moved, start=self._fit_in_background)
+        return ContentStage(self.config, fields, greets=moved, start=self._fitter)
 
     def process(self, partition: Partition[ContentStage], records: Records) -> list[Outgoing]:
         decoded = self._decode(records)
@@ -112,16 +109,6 @@ class ContentRole(Role[ContentStage]):
         return outgoing + [
             Outgoing(topic, number, None, data) for number in range(self.cluster.partitions("candidates"))
         ]
-
-    def _fit_in_background(self, fit: Fit) -> Fit:
-        """One that has not begun when it is needed is done at once, and not after all the others."""
-        job = self._fitter.submit(fit)
-
-        def result() -> Fitted | None:
-            return fit() if job.cancel() else job.result()
-
-        weakref.finalize(result, job.cancel)  # with the partition that asked for it
-        return result
 
     def _meet(self, partition: Partition[ContentStage], new_ids: Sequence[str]) -> dict[str, bytes]:
         """What `sensieve train` has stored of these sensors. Another partition should not know them."""

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sensieve.background import Starter
 from sensieve.candidates import SCORED, Detail, join
 from sensieve.compiled import Array
 from sensieve.config import Config
 from sensieve.content import intake
 from sensieve.content.machines.alignment import Channel
-from sensieve.content.machines.machine import Fit, Machine, Starter
+from sensieve.content.machines.machine import Machine
 from sensieve.records import LARGEST_VALUE, MAX_CHANNELS, Batch
 from sensieve.state import Changes, Fields, by_owner, owned
 from sensieve.times import NEVER
@@ -23,10 +24,6 @@ _JUDGED = ("value", "expected", "lower", "upper", "deviation", "score", "health"
 STAND_IN = math.pi  # a row's value until its verdict is applied; no sentinel is likely to be this
 
 Place = tuple[str, str]  # a machine and a channel
-
-
-def when_needed(fit: Fit) -> Fit:
-    return fit
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 from msgspec import Struct, field, msgpack
 
+from sensieve.background import Starter
 from sensieve.candidates import MACHINE, SCORED, SHIFTED, Detail
 from sensieve.compiled import Array
 from sensieve.config.settings import MachineRule
@@ -25,7 +26,6 @@ from sensieve.state import Changes, Fields, Plain, from_plain, to_plain
 from sensieve.times import NEVER, parse_duration
 
 Fit = Callable[[], Fitted | None]
-Starter = Callable[[Fit], Fit]  # begins a fit, and gives what waits for its result
 
 HEALTH_ROWS = 48  # the span of the paper's moving average
 WORST_HEALTH = 10.0  # that one row can add, so that a glitch is soon forgotten

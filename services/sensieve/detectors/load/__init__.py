@@ -22,6 +22,7 @@ class _PaperMethod(Detector):
     default_sigmas = 4.0  # where the paper's own sweep has its lowest error; its Table 2 uses 2
     default_band: ClassVar[str] = "adaptive"
     seasonal = for_load = True
+    covariate = "temperature"
     options: ClassVar[tuple[str, ...]] = ("band", "closed_loop")
 
     def __init__(self, rule: Rule) -> None:

@@ -7,7 +7,7 @@ one. So the exact solution for some 350 coefficients follows each reading at the
 import numpy as np
 
 from sensieve.compiled import Array, Row, helper
-from sensieve.detectors import cholesky
+from sensieve.forecasting import cholesky
 
 OWN, SHARED = 12, 61
 

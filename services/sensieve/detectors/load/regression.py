@@ -70,7 +70,7 @@ def score(
     terms = work[0]
     for i in chosen:
         sensor, reading = states[slots[i]], readings[i]
-        heat = weather.estimate(sensor, reading.time, reading.local, reading.temperature)
+        heat = weather.estimate(sensor, reading.time, reading.local, reading.covariate)
         forecast, widening, steps = _forecast(sensor, reading, heat, model, terms)
         count = sensor.errors[0]
         mean = sensor.errors[1] / max(count, 1.0)
@@ -116,7 +116,7 @@ def _forecast(sensor: Row, reading: Row, heat: float, model: Model, terms: Row) 
         forecast, leverage = least_squares.predict(sensor, terms)
         load = sensor.centre + _unit(sensor) * min(max(forecast, -window.WILD_RANGES * 2), window.WILD_RANGES * 2)
         variance = 1 + variance * min(sensor.beta[LAG] ** 2, 1.0)
-    guessed = math.isnan(reading.temperature) and not math.isnan(heat)
+    guessed = math.isnan(reading.covariate) and not math.isnan(heat)
     return load, math.sqrt(variance * (1 + guessed) + max(leverage, 0.0)), steps
 
 

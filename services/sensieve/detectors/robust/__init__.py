@@ -60,6 +60,7 @@ class DrmRobust(Detector):
     default_sigmas = 4.0  # nominal: the band is where a wrong load becomes likelier than a right one
     default_memory = "180d"
     seasonal = for_load = True
+    covariate = "temperature"
     state = STATE
 
     def __init__(self, rule: Rule) -> None:
@@ -147,7 +148,7 @@ def _prepare(sensor: Row, reading: Row, back: int, guides: Array, last: float, w
     """Set up the forecast for `back` steps before the reading. Return that time, and its local time."""
     earlier = int(back * work.step)
     time, local = reading.time - earlier, reading.local - earlier
-    heat = weather.estimate(sensor, time, local, math.nan if back else reading.temperature)
+    heat = weather.estimate(sensor, time, local, math.nan if back else reading.covariate)
     model.advance_guides(guides)
     history.look_up(sensor, time, local, reading.cadence, last, heat, guides[0])
     model.prepare(sensor, local // HOUR % 24, guides, work)

@@ -7,9 +7,9 @@ that load. So it has no unit and no offset, and follows a new level at once.
 import math
 
 from sensieve.compiled import Array, Row, helper
-from sensieve.detectors import cholesky
 from sensieve.detectors.base import least_scale
 from sensieve.detectors.robust.history import GUIDES, HEAT, HEAT_YESTERDAY, LOAD_GUIDES
+from sensieve.forecasting import cholesky
 from sensieve.times import DAY, HOUR
 
 LAGS = 3

@@ -27,9 +27,9 @@ def open_table(path: Path, options: ReadOptions, names: Sequence[str] = ()) -> T
     return table
 
 
-def read_whole(path: Path, names: Sequence[str]) -> Chunk:
-    """For the small tables that describe sensors, labels and days."""
-    table = open_table(path, ReadOptions(unit_rows=False), names)
+def read_whole(path: Path, names: Sequence[str], *, unit_rows: bool = False) -> Chunk:
+    """For the small tables that describe sensors, labels, days and curves."""
+    table = open_table(path, ReadOptions(unit_rows=unit_rows), names)
     whole = table.whole()
     if WESTERN in table.how:  # so few words are little evidence, and ids must match those of the readings
         table.doubts.append(f"{table.label}: its text was taken for {WESTERN}; if names look wrong, set --encoding")

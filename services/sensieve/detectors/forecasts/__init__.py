@@ -1,0 +1,1 @@
+"""Detectors that flag a reading outside a forecast's interval."""

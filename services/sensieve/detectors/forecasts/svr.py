@@ -1,0 +1,57 @@
+"""`svr`: support vector regression, with a band from its own past errors."""
+
+import math
+
+import numpy as np
+
+from sensieve.compiled import Array, Row, kernel
+from sensieve.config.settings import Rule
+from sensieve.detectors.forecasts import refitting
+from sensieve.forecasting import intervals, svr
+
+LONGEST_GAP = 100  # cadences; up to this the band widens as a random walk would
+
+
+class Svr(refitting.Refitting):
+    name = "svr"
+    default_warmup, least_warmup = 200, svr.LAGS[1]
+    options = ("kernel", "trends", "refit")
+    window, first_fit, default_refit = svr.WINDOW, 128, svr.REFIT_ROWS
+    state = np.dtype(refitting.fields(svr.WINDOW) + svr.FIELDS + intervals.FIELDS)
+
+    def __init__(self, rule: Rule) -> None:
+        super().__init__(rule)
+        self.kind, self.by_trend = rule.kernel or "combined", rule.trends is not False
+
+    @staticmethod
+    def baseline(state: Row) -> dict[str, float]:
+        return {
+            "lags": float(state["lags"]),
+            "support vectors": float(state["starts"][-1]),
+            "share of the polynomial": float(svr.Kernel(*state["kernel"]).share),
+            "mean error": float(state["size"]),
+        }
+
+    def fit(self, state: Row, places: Array) -> Array:
+        return svr.fit(state["values"][places], self.kind, by_trend=self.by_trend).model
+
+    def run(self, states: Array, slots: Array, readings: Array, chosen: Array) -> int:
+        return _run(states, slots, readings, chosen, self.sigmas)
+
+
+@kernel
+def _run(states: Array, slots: Array, readings: Array, chosen: Array, sigmas: float) -> int:
+    for done in range(len(chosen)):
+        sensor, reading = states[slots[chosen[done]]], readings[chosen[done]]
+        expected = reading.value
+        if sensor.count:
+            expected = svr.predict(sensor, refitting.latest(sensor.values, sensor.count, svr.LAGS[1]))
+        widening = math.sqrt(min(max(reading.gap / reading.cadence, 1.0), LONGEST_GAP)) if reading.cadence else 1.0
+        reach = intervals.reach(sensor) * widening * sigmas / intervals.SIGMAS
+        value = refitting.judge(sensor, reading, expected, reach, reach, sigmas)
+        if not (reading.probe or reading.frozen):
+            if sensor.count:
+                intervals.note(sensor, (value - expected) / widening)
+            if refitting.enter(sensor, value):
+                return done + 1
+    return len(chosen)

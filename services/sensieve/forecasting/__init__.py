@@ -1,0 +1,1 @@
+"""Models that predict. They know nothing of alerts."""

@@ -1,0 +1,240 @@
+"""Support vector regression on a series' last values, with a model for each trend: He and Xu (2019).
+
+It predicts the change from the last value, from that value and the others' distances to it. A model of the values
+themselves cannot follow a wind that leaves the range of its training.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise, product
+from typing import NamedTuple
+
+import numpy as np
+
+from sensieve.compiled import Array, Row, helper, kernel
+
+WINDOW = 3072  # values that a fit learns from
+FEWEST_ROWS = 40
+REFIT_ROWS = 1440
+LEAST_CORRELATION, LAGS = 0.7, (2, 8)  # section 3.1, and the fewest and most lags
+GENTLE = 0.5  # the paper's τ; here in typical slopes, so that the unit does not matter
+FEWEST_IN_TREND = 20  # windows; if any trend has fewer, one model serves all
+TUBE = 0.1  # ε, in typical changes
+FARTHEST = 4.0  # typical distances; a polynomial must not run away
+FOLDS, VALIDATED_ROWS = 3, 1200
+
+COSTS, DEGREES, WIDTHS, WAVES, SHARES = (
+    (0.003, 0.03, 0.3),
+    (2, 3),
+    (1.5, 3.0, 6.0),
+    (0.75, 1.5),
+    (0.1, 0.3, 0.5, 0.7, 0.9),
+)
+FALLING, STEADY, RISING = range(TRENDS := 3)
+
+FIELDS = [
+    ("lags", "i8"),  # 0 until there is a model
+    ("low", "f8"),  # for min-max normalisation
+    ("high", "f8"),
+    ("change", "f8"),  # typical: from one value to the next, to the earlier ones in a window, and across it
+    ("distance", "f8"),
+    ("slope", "f8"),  # 0 if one model serves all trends
+    ("kernel", "f8", (5,)),  # a Kernel
+    ("starts", "i8", (TRENDS + 1,)),  # of each trend's support vectors
+    ("intercepts", "f8", (TRENDS,)),
+    ("supports", "f4", (WINDOW, LAGS[1])),
+    ("weights", "f4", (WINDOW,)),
+]
+MODEL = np.dtype(FIELDS)
+
+
+class Kernel(NamedTuple):
+    """Equation 6, of which the others are cases; and the cost C."""
+
+    cost: float
+    share: float  # of the polynomial
+    degree: float = 1.0
+    width: float = 1.0  # a
+    waves: float = 0.0  # k; with 0 the wavelet is the RBF
+
+
+class Fit(NamedTuple):
+    model: Array  # a MODEL row
+    errors: Array  # of the validation, in time order
+
+
+class _Samples(NamedTuple):
+    inputs: Array
+    trends: Array
+    targets: Array
+
+
+def fit(values: Array, kind: str = "combined", *, by_trend: bool = True) -> Fit:
+    values, model = _without_glitches(values[-WINDOW:]), np.zeros(1, MODEL)
+    change = math.sqrt((np.diff(values) ** 2).mean())
+    if len(values) < FEWEST_ROWS or not change > 1e-100:
+        return Fit(model, np.diff(values))
+    row, lags = model[0], lags_for(values)
+    distances = np.lib.stride_tricks.sliding_window_view(values, lags)[:, :-1] - values[lags - 1 :, None]
+    row["lags"], row["low"], row["high"], row["change"] = lags, values.min(), values.max(), change
+    row["distance"], row["slope"] = np.sqrt((distances**2).mean()), np.sqrt((distances[:, 0] ** 2).mean()) * by_trend
+    inputs, trends = _describe_all(model, values)
+    if np.bincount(trends, minlength=TRENDS).min() < FEWEST_IN_TREND:
+        row["slope"], trends[:] = 0.0, STEADY
+    samples = _Samples(inputs, trends, np.diff(values)[lags - 1 :] / change)
+    best, errors = _choose(kind, _Samples(*(each[-VALIDATED_ROWS:] for each in samples)))
+    row["kernel"] = best
+    for trend in range(TRENDS):
+        start, members = row["starts"][trend], np.flatnonzero(trends == trend)
+        chosen, weights, row["intercepts"][trend] = _solve(_gram(best, inputs[members]), samples.targets[members], best)
+        row["starts"][trend + 1] = stop = start + len(chosen)
+        row["supports"][start:stop, :lags], row["weights"][start:stop] = inputs[members[chosen]], weights
+    return Fit(model, errors * change)
+
+
+def describe(model: Row) -> str:
+    if not model["lags"]:
+        return "they hardly vary, so it repeats the last"
+    kernel = Kernel(*model["kernel"].tolist())
+    shape = f"wavelet (a = {kernel.width:g}, k = {kernel.waves:g})" if kernel.waves else f"RBF (a = {kernel.width:g})"
+    parts = {f"polynomial (degree {kernel.degree:g})": kernel.share, shape: 1 - kernel.share}
+    mix = " + ".join(name if share == 1 else f"{share:g} × {name}" for name, share in parts.items() if share)
+    return f"{model['lags']} lags, {'3 trends' if model['slope'] else 'one trend'}, {mix}, C = {kernel.cost:.2g}"
+
+
+def lags_for(values: Array) -> int:
+    """As many as keep the autocorrelation (equation 12) at LEAST_CORRELATION."""
+    centred = values - values.mean()
+    weak = (
+        lag
+        for lag in range(1, LAGS[1] + 1)
+        if (centred[lag:] * centred[:-lag]).mean() < LEAST_CORRELATION * centred.var()
+    )
+    return max(next(weak, LAGS[1] + 1) - 1, LAGS[0])
+
+
+def _without_glitches(values: Array) -> Array:
+    low, high = np.quantile(values, 0.01, method="higher"), np.quantile(values, 0.99, method="lower")
+    return np.asarray(np.clip(values, 2 * low - high, 2 * high - low))
+
+
+def _choose(kind: str, samples: _Samples) -> tuple[Kernel, Array]:
+    """As in section 3.2, a combined kernel's parts are settled first and then their shares."""
+
+    def best_of(kernels: Iterator[Kernel]) -> tuple[Kernel, Array]:
+        return min(((each, _validate(each, samples)) for each in kernels), key=lambda pair: np.abs(pair[1]).mean())
+
+    if kind == "combined":
+        polynomial, wavelet = _choose("polynomial", samples)[0], _choose("wavelet", samples)[0]
+        return best_of(
+            wavelet._replace(
+                share=share, degree=polynomial.degree, cost=polynomial.cost**share * wavelet.cost ** (1 - share)
+            )
+            for share in SHARES
+        )
+    grids = {
+        "linear": product(COSTS, [1.0]),
+        "polynomial": product(COSTS, [1.0], DEGREES),
+        "rbf": product([10 * cost for cost in COSTS], [0.0], [1.0], WIDTHS),
+        "wavelet": product([10 * cost for cost in COSTS], [0.0], [1.0], WIDTHS, WAVES),
+    }
+    return best_of(Kernel(*each) for each in grids[kind])
+
+
+def _validate(settings: Kernel, samples: _Samples) -> Array:
+    """The errors on the later half, of which each fold is predicted from all that came before it."""
+    count, errors = len(samples.targets), samples.targets.copy()
+    cuts = np.linspace(count // 2, count, FOLDS + 1).astype(int)
+    for trend in np.unique(samples.trends):
+        members = np.flatnonzero(samples.trends == trend)
+        gram = _gram(settings, samples.inputs[members])
+        for start, stop in pairwise(np.searchsorted(members, cuts)):
+            chosen, weights, intercept = _solve(gram[:start, :start], samples.targets[members[:start]], settings)
+            errors[members[start:stop]] -= (gram[start:stop, chosen] * weights).sum(axis=1) + intercept
+    return np.asarray(errors[cuts[0] :])
+
+
+def _solve(gram: Array, targets: Array, settings: Kernel) -> tuple[Array, Array, float]:
+    """The support vectors, their weights and the intercept."""
+    from sklearn.svm import SVR
+
+    if not len(targets):
+        return np.zeros(0, np.intp), np.zeros(0), 0.0
+    machine = SVR(kernel="precomputed", C=settings.cost, epsilon=TUBE).fit(gram, targets)
+    return machine.support_, machine.dual_coef_[0], float(machine.intercept_[0])
+
+
+def _gram(settings: Kernel, inputs: Array) -> Array:
+    return _similarities(np.array(settings, float), inputs)
+
+
+@kernel
+def _similarities(settings: Array, inputs: Array) -> Array:
+    gram = np.empty((len(inputs), len(inputs)))
+    for row in range(len(inputs)):
+        for column in range(row + 1):
+            gram[row, column] = gram[column, row] = _similarity(settings, inputs[row], inputs[column])
+    return gram
+
+
+@helper
+def _similarity(settings: Array, one: Array, other: Array) -> float:
+    _, share, degree, width, waves = settings
+    dot, squares, ripple = 1.0, 0.0, 1.0
+    for lag in range(len(one)):
+        apart = (float(one[lag]) - other[lag]) / width
+        dot, squares = dot + float(one[lag]) * other[lag], squares + apart * apart
+        if waves:
+            ripple *= math.cos(waves * apart)
+    return float(share * dot ** int(degree) + (1 - share) * ripple * math.exp(-squares))
+
+
+@helper
+def _describe(model: Row, values: Array, inputs: Array) -> int:
+    """Set the inputs from the last of these values, and return their trend.
+
+    Equation 7 weighs the slopes between the turning points by their lengths, which adds up to the net slope.
+    """
+    level = 2 * (values[-1] - model.low) / (model.high - model.low) - 1
+    inputs[0] = min(max(level, -1.0), 1.0)
+    for lag in range(1, model.lags):
+        distance = (values[-1 - lag] - values[-1]) / model.distance
+        inputs[lag] = min(max(distance, -FARTHEST), FARTHEST) / math.sqrt(model.lags - 1)
+    rise = values[-1] - values[-model.lags]
+    return STEADY if not model.slope or abs(rise) < GENTLE * model.slope else RISING if rise > 0 else FALLING
+
+
+@kernel
+def _describe_all(models: Array, values: Array) -> tuple[Array, Array]:
+    model = models[0]
+    inputs = np.empty((len(values) - model.lags, model.lags), np.float32)
+    trends = np.empty(len(inputs), np.int64)
+    for index in range(len(inputs)):
+        trends[index] = _describe(model, values[: index + model.lags], inputs[index])
+    return inputs, trends
+
+
+@helper
+def predict(model: Row, values: Array) -> float:
+    """The value that follows these."""
+    if not model.lags:
+        return float(values[-1])
+    inputs = np.empty(model.lags, np.float32)
+    trend = _describe(model, values, inputs)
+    change = model.intercepts[trend]
+    for index in range(model.starts[trend], model.starts[trend + 1]):
+        change += model.weights[index] * _similarity(model.kernel, inputs, model.supports[index])
+    return float(values[-1] + change * model.change)
+
+
+@kernel
+def paths(models: Array, values: Array, origins: Array, steps: int) -> Array:
+    """For each origin, the forecasts of the values from that index on, each of which is fed back for the next."""
+    result = np.empty((len(origins), LAGS[1] + steps))
+    for index in range(len(origins)):
+        path = result[index]
+        for place in range(len(path)):
+            path[place] = (
+                values[origins[index] - LAGS[1] + place] if place < LAGS[1] else predict(models[0], path[:place])
+            )
+    return result[:, LAGS[1] :]

@@ -1,0 +1,89 @@
+"""The state transition algorithm, plain and modified: Huang and others (2019), section 2.2."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from sensieve.compiled import Array
+
+SAMPLES = 20  # the search enforcement, SE
+PERIOD = 10  # Tp: how long a chosen factor is kept
+FACTORS = 10.0 ** -np.arange(9)  # Ω
+LEAST_ROTATION, LESSENING = 1e-4, 2  # of the plain algorithm
+
+Objective = Callable[[Array], Array]  # of a point in each row
+Operator = Callable[[float], Array]
+
+
+def budget(dimensions: int) -> int:
+    """The paper's number of evaluations."""
+    return round(5e4 * dimensions * math.log(dimensions))
+
+
+class Search:
+    """Minimises within a box. Its walls reflect: a coordinate that was clipped to zero could never be scaled away."""
+
+    def __init__(self, objective: Objective, low: Array, high: Array, seed: int) -> None:
+        self._objective, self._low, self._high = objective, low, high
+        self._random = np.random.default_rng(seed)
+        self.best, self.value, self.evaluations = low, np.inf, 0
+        self._try(self._random.uniform(low, high, (SAMPLES, len(low))))
+
+    def modified(self, evaluations: int, least_gain: float = -np.inf) -> "Search":
+        """Each operator keeps for a while the factor that does best. A round with too small a gain ends the search."""
+        gain = np.inf
+        while self.evaluations < evaluations and gain > least_gain:
+            before = self.value
+            for operator in self._expansion, self._rotation, self._axesion:
+                trials = np.concatenate([operator(factor) for factor in FACTORS])  # equation 16
+                factor = FACTORS[self._try(trials) // SAMPLES]
+                for _ in range(PERIOD):
+                    self._step(operator, factor)
+            gain = before - self.value
+        return self
+
+    def plain(self, evaluations: int) -> "Search":
+        rotation = 1.0
+        while self.evaluations < evaluations:
+            self._step(self._expansion, 1.0)
+            self._step(self._rotation, rotation)
+            self._step(self._axesion, 1.0)
+            rotation = rotation / LESSENING if rotation / LESSENING >= LEAST_ROTATION else 1.0
+        return self
+
+    def _step(self, operator: Operator, factor: float) -> None:
+        """After a move, translation (equation 13) searches on along its line."""
+        before = self.best
+        self._try(operator(factor))
+        if self.best is not before and (length := np.sqrt(((self.best - before) ** 2).sum())):
+            self._try(self.best + self._random.random((SAMPLES, 1)) * (self.best - before) / length)
+
+    def _try(self, points: Array) -> int:
+        """Move to the best of these if it is better, and return its index."""
+        outside = (points < self._low) | (points > self._high)
+        if outside.any():
+            width = self._high - self._low
+            points = np.where(outside, self._high - np.abs((points - self._low) % (2 * width) - width), points)
+        values = self._objective(points)
+        self.evaluations += len(points)
+        if values[index := int(values.argmin())] < self.value:
+            self.best, self.value = points[index], float(values[index])
+        return index
+
+    def _rotation(self, factor: float) -> Array:
+        """Equation 12."""
+        size = len(self.best)
+        direction = (self.best / (np.sqrt((self.best**2).sum()) or 1.0)).astype(np.float32)
+        turned = np.einsum("sij,j->si", self._random.random((SAMPLES, size, size), np.float32), direction)
+        return np.asarray(self.best + factor / size * (2 * turned - direction.sum()))
+
+    def _expansion(self, factor: float) -> Array:
+        """Equation 14."""
+        return np.asarray(self.best * (1 + factor * self._random.standard_normal((SAMPLES, len(self.best)))))
+
+    def _axesion(self, factor: float) -> Array:
+        """Equation 15."""
+        points, axes = np.tile(self.best, (SAMPLES, 1)), self._random.integers(len(self.best), size=SAMPLES)
+        points[np.arange(SAMPLES), axes] *= 1 + factor * self._random.standard_normal(SAMPLES)
+        return points
