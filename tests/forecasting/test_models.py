@@ -44,11 +44,17 @@ def test_the_kernels_are_the_papers():
 def test_the_stored_arrays_predict_as_the_library_does():
     values = 10 + np.sin(np.arange(400) / 3) + 0.1 * noise(400)
     models = svr.fit(values, "rbf", by_trend=False).model
-    model, settings, inputs = models[0], svr.Kernel(*models[0]["kernel"]), svr._describe_all(models, values)[0]
-    changes = np.diff(values)[model["lags"] - 1 :] / model["change"]
+    settings, (inputs, _, sizes) = svr.Kernel(*models[0]["kernel"]), svr._describe_all(models, values)
+    changes = np.clip(np.diff(values)[-len(sizes) :] / sizes, -svr.LARGEST, svr.LARGEST)
     library = SVR(gamma=settings.width**-2, C=settings.cost, epsilon=svr.TUBE).fit(inputs, changes)
-    theirs = values[-11:-1] + model["change"] * library.predict(inputs[-10:])
+    theirs = values[-11:-1] + sizes[-10:] * library.predict(inputs[-10:])
     np.testing.assert_allclose(svr.paths(models, values, np.arange(390, 400), 1)[:, 0], theirs, atol=1e-3)
+
+
+def test_a_model_from_a_gale_serves_in_a_calm():
+    gale = turbine(1500)[0]
+    model, origins = svr.fit(gale[:1000]).model, np.arange(1000, 1500)
+    np.testing.assert_allclose(svr.paths(model, gale / 20, origins, 2), svr.paths(model, gale, origins, 2) / 20, 1e-5)
 
 
 def test_a_model_for_each_trend_learns_what_one_line_cannot():

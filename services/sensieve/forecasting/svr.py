@@ -1,7 +1,7 @@
 """Support vector regression on a series' last values, with a model for each trend: He and Xu (2019).
 
-It predicts the change from the last value, from that value and the others' distances to it. A model of the values
-themselves cannot follow a wind that leaves the range of its training.
+It predicts the change from the last value, and measures all in the recent changes' size. A model of the values
+themselves cannot follow a wind that leaves the range of its training, or that grows calmer.
 """
 
 import math
@@ -17,9 +17,10 @@ WINDOW = 3072  # values that a fit learns from
 FEWEST_ROWS = 40
 REFIT_ROWS = 1440
 LEAST_CORRELATION, LAGS = 0.7, (2, 8)  # section 3.1, and the fewest and most lags
+SPAN = 32  # the recent values
 GENTLE = 0.5  # the paper's τ; here in typical slopes, so that the unit does not matter
 FEWEST_IN_TREND = 20  # windows; if any trend has fewer, one model serves all
-TUBE = 0.1  # ε, in typical changes
+TUBE, LARGEST = 0.1, 10.0  # ε, and the most that a target counts, in recent changes
 FARTHEST = 4.0  # typical distances; a polynomial must not run away
 FOLDS, VALIDATED_ROWS = 3, 1200
 
@@ -34,10 +35,7 @@ FALLING, STEADY, RISING = range(TRENDS := 3)
 
 FIELDS = [
     ("lags", "i8"),  # 0 until there is a model
-    ("low", "f8"),  # for min-max normalisation
-    ("high", "f8"),
-    ("change", "f8"),  # typical: from one value to the next, to the earlier ones in a window, and across it
-    ("distance", "f8"),
+    ("distance", "f8"),  # typical, in recent changes: from the last value to the others in a window, and across it
     ("slope", "f8"),  # 0 if one model serves all trends
     ("kernel", "f8", (5,)),  # a Kernel
     ("starts", "i8", (TRENDS + 1,)),  # of each trend's support vectors
@@ -70,18 +68,23 @@ class _Samples(NamedTuple):
 
 
 def fit(values: Array, kind: str = "combined", *, by_trend: bool = True) -> Fit:
-    values, model = _without_glitches(values[-WINDOW:]), np.zeros(1, MODEL)
-    change = math.sqrt((np.diff(values) ** 2).mean())
-    if len(values) < FEWEST_ROWS or not change > 1e-100:
+    values, model = values[-WINDOW:], np.zeros(1, MODEL)
+    tame = _without_glitches(values)
+    if len(values) < FEWEST_ROWS or not np.ptp(tame) > 1e-100:
         return Fit(model, np.diff(values))
-    row, lags = model[0], lags_for(values)
-    distances = np.lib.stride_tricks.sliding_window_view(values, lags)[:, :-1] - values[lags - 1 :, None]
-    row["lags"], row["low"], row["high"], row["change"] = lags, values.min(), values.max(), change
-    row["distance"], row["slope"] = np.sqrt((distances**2).mean()), np.sqrt((distances[:, 0] ** 2).mean()) * by_trend
-    inputs, trends = _describe_all(model, values)
+    row, lags = model[0], lags_for(tame)
+    row["lags"], row["distance"] = lags, 1.0
+    sizes = _describe_all(model, values)[2]
+    known = np.where(sizes > 0, sizes, np.inf)
+    distances = np.lib.stride_tricks.sliding_window_view(values[:-1], lags)[:, :-1] - values[lags - 1 : -1, None]
+    distances /= known[:, None]
+    row["distance"] = np.sqrt((distances**2).mean()) or 1.0
+    row["slope"] = np.sqrt((distances[:, 0] ** 2).mean()) * by_trend
+    inputs, trends, _ = _describe_all(model, values)
     if np.bincount(trends, minlength=TRENDS).min() < FEWEST_IN_TREND:
         row["slope"], trends[:] = 0.0, STEADY
-    samples = _Samples(inputs, trends, np.diff(values)[lags - 1 :] / change)
+    changes = np.diff(values)[lags - 1 :]
+    samples = _Samples(inputs, trends, np.clip(changes, -LARGEST * sizes, LARGEST * sizes) / known)
     best, errors = _choose(kind, _Samples(*(each[-VALIDATED_ROWS:] for each in samples)))
     row["kernel"] = best
     for trend in range(TRENDS):
@@ -89,7 +92,7 @@ def fit(values: Array, kind: str = "combined", *, by_trend: bool = True) -> Fit:
         chosen, weights, row["intercepts"][trend] = _solve(_gram(best, inputs[members]), samples.targets[members], best)
         row["starts"][trend + 1] = stop = start + len(chosen)
         row["supports"][start:stop, :lags], row["weights"][start:stop] = inputs[members[chosen]], weights
-    return Fit(model, errors * change)
+    return Fit(model, (changes - samples.targets * sizes)[-len(errors) :] + errors * sizes[-len(errors) :])
 
 
 def describe(model: Row) -> str:
@@ -190,28 +193,33 @@ def _similarity(settings: Array, one: Array, other: Array) -> float:
 
 
 @helper
-def _describe(model: Row, values: Array, inputs: Array) -> int:
-    """Set the inputs from the last of these values, and return their trend.
+def _describe(model: Row, values: Array, inputs: Array) -> tuple[int, float]:
+    """Set the inputs from the last of these values. Return their trend, and the size of the recent changes.
 
     Equation 7 weighs the slopes between the turning points by their lengths, which adds up to the net slope.
     """
-    level = 2 * (values[-1] - model.low) / (model.high - model.low) - 1
-    inputs[0] = min(max(level, -1.0), 1.0)
+    count, last = min(len(values), SPAN), values[-1]
+    low, high, size = last, last, 0.0
+    for lag in range(1, count):
+        low, high = min(low, values[-1 - lag]), max(high, values[-1 - lag])
+        size += abs(values[-lag] - values[-1 - lag]) / (count - 1)
+    inputs[0] = 2 * (last - low) / (high - low) - 1 if size else 0.0  # min-max, in place of equation 8
     for lag in range(1, model.lags):
-        distance = (values[-1 - lag] - values[-1]) / model.distance
+        distance = (values[-1 - lag] - last) / size / model.distance if size else 0.0
         inputs[lag] = min(max(distance, -FARTHEST), FARTHEST) / math.sqrt(model.lags - 1)
-    rise = values[-1] - values[-model.lags]
-    return STEADY if not model.slope or abs(rise) < GENTLE * model.slope else RISING if rise > 0 else FALLING
+    rise = last - values[-model.lags]
+    gentle = not model.slope or abs(rise) <= GENTLE * model.slope * size
+    return STEADY if gentle else RISING if rise > 0 else FALLING, size
 
 
 @kernel
-def _describe_all(models: Array, values: Array) -> tuple[Array, Array]:
+def _describe_all(models: Array, values: Array) -> tuple[Array, Array, Array]:
     model = models[0]
     inputs = np.empty((len(values) - model.lags, model.lags), np.float32)
-    trends = np.empty(len(inputs), np.int64)
+    trends, sizes = np.empty(len(inputs), np.int64), np.empty(len(inputs))
     for index in range(len(inputs)):
-        trends[index] = _describe(model, values[: index + model.lags], inputs[index])
-    return inputs, trends
+        trends[index], sizes[index] = _describe(model, values[: index + model.lags], inputs[index])
+    return inputs, trends, sizes
 
 
 @helper
@@ -220,21 +228,21 @@ def predict(model: Row, values: Array) -> float:
     if not model.lags:
         return float(values[-1])
     inputs = np.empty(model.lags, np.float32)
-    trend = _describe(model, values, inputs)
+    trend, size = _describe(model, values, inputs)
     change = model.intercepts[trend]
     for index in range(model.starts[trend], model.starts[trend + 1]):
         change += model.weights[index] * _similarity(model.kernel, inputs, model.supports[index])
-    return float(values[-1] + change * model.change)
+    return float(values[-1] + change * size)
 
 
 @kernel
 def paths(models: Array, values: Array, origins: Array, steps: int) -> Array:
     """For each origin, the forecasts of the values from that index on, each of which is fed back for the next."""
-    result = np.empty((len(origins), LAGS[1] + steps))
+    result, path = np.empty((len(origins), steps)), np.empty(SPAN + steps)
     for index in range(len(origins)):
-        path = result[index]
-        for place in range(len(path)):
-            path[place] = (
-                values[origins[index] - LAGS[1] + place] if place < LAGS[1] else predict(models[0], path[:place])
-            )
-    return result[:, LAGS[1] :]
+        known = min(origins[index], SPAN)
+        for place in range(known):
+            path[place] = values[origins[index] - known + place]
+        for step in range(steps):
+            path[known + step] = result[index, step] = predict(models[0], path[: known + step])
+    return result

@@ -45,7 +45,7 @@ def _run(states: Array, slots: Array, readings: Array, chosen: Array, sigmas: fl
         sensor, reading = states[slots[chosen[done]]], readings[chosen[done]]
         expected = reading.value
         if sensor.count:
-            expected = svr.predict(sensor, refitting.latest(sensor.values, sensor.count, svr.LAGS[1]))
+            expected = svr.predict(sensor, refitting.latest(sensor.values, sensor.count, svr.SPAN))
         widening = math.sqrt(min(max(reading.gap / reading.cadence, 1.0), LONGEST_GAP)) if reading.cadence else 1.0
         reach = intervals.reach(sensor) * widening * sigmas / intervals.SIGMAS
         value = refitting.judge(sensor, reading, expected, reach, reach, sigmas)
