@@ -9,7 +9,7 @@ SOURCES := $(shell find services -name '*.py')
 install: .venv/installed .venv/kernels
 
 demo: install
-	@$(BIN)/sensieve demo
+	@$(BIN)/sensieve demo --report demo.html
 
 test: install .venv/tools
 	$(BIN)/pytest --numprocesses 4 --dist worksteal

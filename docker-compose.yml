@@ -1,15 +1,25 @@
-# Kafka, Redis and both workers. From the host, the defaults of `sensieve publish` and `sensieve tail` reach them.
+# The whole stack. Grafana is at http://127.0.0.1:3000; add --profile simulator for something to look at.
+# From the host, the defaults of `sensieve publish` and `sensieve tail` reach Kafka.
 name: sensieve
 
-x-worker: &worker
+x-sensieve: &sensieve
   build: .
   restart: unless-stopped
+  stop_grace_period: 30s
+  cap_drop: [ALL]
   environment:
     SENSIEVE_KAFKA: kafka:19092
     SENSIEVE_REDIS: redis://redis:6379
+    SENSIEVE_LOG_FORMAT: json
+  volumes: ["./deploy/sensieve.toml:/home/sensieve/sensieve.toml:ro"]
   depends_on:
     kafka: {condition: service_healthy}
     redis: {condition: service_healthy}
+
+x-probe: &probe
+  interval: 10s
+  timeout: 5s
+  start_period: 60s
 
 services:
   kafka:
@@ -48,15 +58,75 @@ services:
       interval: 5s
 
   content:
-    <<: *worker
+    <<: *sensieve
     command: [content, --metrics-host, 0.0.0.0]
     ports: ["127.0.0.1:9701:9701"]
+    healthcheck:
+      <<: *probe
+      test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:9701/readyz')"]
 
   context:
-    <<: *worker
+    <<: *sensieve
     command: [context, --metrics-host, 0.0.0.0]
     ports: ["127.0.0.1:9702:9702"]
+    healthcheck:
+      <<: *probe
+      test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:9702/readyz')"]
+
+  notify:
+    <<: *sensieve
+    command: [notify, --alertmanager, "http://alertmanager:9093", --metrics-host, 0.0.0.0]
+    ports: ["127.0.0.1:9703:9703"]
+    healthcheck:
+      <<: *probe
+      test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:9703/readyz')"]
+
+  simulator:
+    <<: *sensieve
+    profiles: [simulator]
+    command: [simulate]
+
+  prometheus:
+    image: prom/prometheus:v3.5.0
+    restart: unless-stopped
+    ports: ["127.0.0.1:9090:9090"]
+    volumes: ["./deploy/prometheus:/etc/prometheus:ro", "prometheus:/prometheus"]
+    healthcheck:
+      <<: *probe
+      test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:9090/-/ready"]
+
+  alertmanager:
+    image: prom/alertmanager:v0.28.1
+    restart: unless-stopped
+    ports: ["127.0.0.1:9093:9093"]
+    volumes: ["./deploy/alertmanager:/etc/alertmanager:ro", "alertmanager:/alertmanager"]
+    healthcheck:
+      <<: *probe
+      test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:9093/-/ready"]
+
+  grafana:
+    image: grafana/grafana:12.1.1
+    restart: unless-stopped
+    ports: ["127.0.0.1:3000:3000"]
+    environment:  # whoever can reach the port may look, and there is no account
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_AUTH_ANONYMOUS_ORG_ROLE: Viewer
+      GF_AUTH_BASIC_ENABLED: "false"
+      GF_AUTH_DISABLE_LOGIN_FORM: "true"
+      GF_SECURITY_DISABLE_INITIAL_ADMIN_CREATION: "true"
+      GF_ANALYTICS_REPORTING_ENABLED: "false"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/fleet.json
+    volumes:
+      - ./deploy/grafana/provisioning:/etc/grafana/provisioning:ro
+      - ./deploy/grafana/dashboards:/etc/grafana/dashboards:ro
+      - grafana:/var/lib/grafana
+    healthcheck:
+      <<: *probe
+      test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:3000/api/health"]
 
 volumes:
   kafka:
   redis:
+  prometheus:
+  alertmanager:
+  grafana:

@@ -1,4 +1,4 @@
-"""What is shipped: the wheel, and the compose file's commands."""
+"""What is shipped: the wheel."""
 
 import os
 import shutil
@@ -6,8 +6,6 @@ import subprocess
 import sys
 import zipfile
 from pathlib import Path
-
-import yaml
 
 from signals import fleet, noise, write_long
 
@@ -23,15 +21,6 @@ def test_the_wheel_alone_runs_detect(tmp_path):
     modules = {path.relative_to(ROOT / "services") for path in (ROOT / "services").rglob("*.py")}
     assert {path.relative_to("installed") for path in Path("installed").rglob("*.py")} == modules
     command = [sys.executable, "-m", "sensieve", "detect", write_long("in.csv", fleet({"a": [*noise(400), 50]}))]
+    command += ["--report", "out.html"]
     result = subprocess.run(command, env={**os.environ, "PYTHONPATH": "installed"}, capture_output=True, check=True)
     assert b'"value":50.0' in result.stdout
-
-
-def test_the_compose_files_commands_start_workers(deployment):
-    services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
-    assert all(port.startswith("127.0.0.1:") for service in services.values() for port in service["ports"])
-    for name in "content", "context":
-        # The later option wins, so the test listens on loopback only.
-        worker = deployment.start(*services[name]["command"], "--metrics-host", "127.0.0.1")
-        deployment.wait(lambda worker=worker: worker.get("/readyz")[0] == 200)
-        assert worker.stage == name

@@ -53,6 +53,9 @@ SCORED = np.dtype(
         ("event", "u1"),
         ("warm", "?"),
         ("afresh", "?"),  # the detector's first reading of this sensor
+        ("muted", "?"),  # in a maintenance window
+        ("flagged", "?"),  # by the content stage, whatever became of it
+        ("ground", "u1"),  # what decided the context stage's verdict
         ("odd_repeat", "?"),  # of a value, for longer than this sensor's habit
         ("frozen", "?"),  # a stuck sensor's repeat: predict, but do not learn
     ]
@@ -62,7 +65,7 @@ SCORED = np.dtype(
 SPIKE, JUMP, BURST, OFFSET, RANGE, DRIFT, NOISE, SHAPE, LIMIT, STUCK, MACHINE = range(11)
 
 # SHIFTED comes with a reading. From SILENT on, the row is news of a sensor and not a reading.
-NO_EVENT, SHIFTED, SILENT, EXPIRED, MOVED = range(5)
+NO_EVENT, SHIFTED, SILENT, EXPIRED, MOVED, MAINTAINED = range(6)
 
 _SECONDS = (
     1,

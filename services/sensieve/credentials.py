@@ -12,7 +12,7 @@ from sensieve.text import as_typed
 
 @dataclass(frozen=True)
 class Credentials:
-    server: str  # "kafka", "redis" or "registry"
+    server: str  # such as "kafka"
     user: str | None
     ca_file: str | None
     cert_file: str | None
@@ -27,7 +27,7 @@ class Credentials:
                 _read(server, key, path)
         if access.key_file and not access.cert_file:
             raise InputError(f"{server}.key_file needs the certificate that it belongs to; set {server}.cert_file")
-        passwords = (_secret(server, access, key) for key in ("password", "key_password"))
+        passwords = (secret_of(server, access, key) for key in ("password", "key_password"))
         return cls(server, access.user, access.ca_file, access.cert_file, access.key_file, *passwords)
 
     @property
@@ -75,7 +75,7 @@ def explain_tls(error: str, server: str) -> str | None:
     return None
 
 
-def _secret(server: str, access: Access, key: str) -> str | None:
+def secret_of(server: str, access: Access, key: str) -> str | None:
     secret = os.environ.get(f"SENSIEVE_{server}_{key}".upper())
     if not secret and (path := getattr(access, f"{key}_file")):
         try:
@@ -94,5 +94,5 @@ def _read(server: str, key: str, path: str) -> bytes:
         return Path(path).read_bytes()
     except (OSError, ValueError) as error:
         # A password that was put where its file's name belongs must not be shown.
-        name = "" if "password" in key else f" {path}"
+        name = "" if key.startswith(("password", "key_password", "secret")) else f" {path}"
         raise InputError(f"{server}.{key}{name}: {getattr(error, 'strerror', 'not a path')}") from None

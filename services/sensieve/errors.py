@@ -31,5 +31,9 @@ class RegistryTrouble(ServerError):
     server = "registry"
 
 
+class ReceiverTrouble(ServerError):
+    server = "receiver"
+
+
 class FileWarning(UserWarning):
     """A file was read, but perhaps not as it was meant."""

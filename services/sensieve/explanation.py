@@ -7,6 +7,7 @@ from msgspec import Struct, field
 
 from sensieve import detectors
 from sensieve.alerts.reasons import grounds
+from sensieve.compiled import Array
 from sensieve.content.rules import CUMULATIVE
 from sensieve.content.sensors import Sensors
 from sensieve.context.fleet import Fleet
@@ -73,14 +74,23 @@ def explain(sensor_id: str, sensors: Sensors, fleets: dict[str, Fleet]) -> Expla
     if fleet is not None and (row := fleet.members.row_of.get(sensor_id)) is not None:
         members = fleet.members.rows
         explanation.profile = fleet.profiles.name(members["profile"][row])
-        peers = np.flatnonzero((members["profile"] == members["profile"][row]) & (members["profile"] > 0))
-        peers = peers[peers != row]
-        distances = ((members["shape"][peers].astype(np.float32) - members["shape"][row]) ** 2).sum(axis=1)
-        explanation.peers = len(peers)
-        explanation.nearest_peers = [fleet.members.ids[peer] for peer in peers[distances.argsort()[:NEAREST_PEERS]]]
+        explanation.peers, explanation.nearest_peers = len(_peers(fleet, row)), nearest_peers(fleet, row)
         explanation.open_incidents = [alert.reason for alert in fleet.incidents.open_for(row)]
         explanation.flags = latest_flags(fleet, row)
     return explanation
+
+
+def _peers(fleet: Fleet, row: int) -> Array:
+    profiles = fleet.members.rows["profile"]
+    peers = np.flatnonzero((profiles == profiles[row]) & (profiles > 0))
+    return np.asarray(peers[peers != row])
+
+
+def nearest_peers(fleet: Fleet, row: int) -> list[str]:
+    """By their weekly shapes."""
+    peers, shapes = _peers(fleet, row), fleet.members.rows["shape"]
+    distances = ((shapes[peers].astype(np.float32) - shapes[row]) ** 2).sum(axis=1)
+    return [fleet.members.ids[peer] for peer in peers[distances.argsort()[:NEAREST_PEERS]]]
 
 
 def latest_flags(fleet: Fleet, row: int) -> list[Flag]:

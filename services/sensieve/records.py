@@ -16,6 +16,7 @@ MAX_CONTEXT_KEYS = 64
 MAX_CONTEXT_TEXT = 256
 MAX_CHANNELS = 256  # of a machine
 LARGEST_VALUE = 1e30  # beyond this a number is a logger's mark for "no value", and its square overflows
+MOST_SHOWN = 100  # sensors, machines or profiles with series of their own, in a worker's metrics
 INDEX_BITS = 20  # of a position: which reading within its record
 
 Context = dict[str, Any]
@@ -86,6 +87,19 @@ class Alert(Struct, kw_only=True):
     share: float | None = None  # of a fleet alert: the sensors affected, and the worst of them
     worst: list[str] | None = None
     channels: list[str] | None = None  # of a machine alert: those that contributed most
+
+
+class Silence(Struct, kw_only=True, frozen=True):
+    """A maintenance window, in event time. One of no length makes its sensors learn afresh at their next reading."""
+
+    id: str
+    match: str
+    created: int
+    start: int
+    end: int
+    learns: bool = True
+    relearns: bool = False
+    comment: str = ""
 
 
 class Rejected(Struct, kw_only=True):

@@ -14,7 +14,7 @@ from sensieve.metrics import WorkerMetrics
 
 def test_a_sudden_share_of_rejects_is_loud_once_a_minute_and_a_few_are_not(deployment, caplog):
     deployment.cluster.prepare("rejected")
-    rejects = Rejects(deployment.cluster, "readings", metrics := WorkerMetrics([]))
+    rejects = Rejects(deployment.cluster, "readings", metrics := WorkerMetrics("content", []))
     caplog.set_level(logging.INFO, "sensieve.engines.rejects")
     caplog.clear()
 

@@ -12,7 +12,7 @@ from sensieve.forecasting import gpr, intervals, svr, transitions
 from sensieve.forecasting.power_curve import Curve
 from signals import noise, turbine
 
-STEPS = np.arange(40)
+STEPS, FRESH = np.arange(40), np.zeros(1, svr.TRUST)
 
 
 def test_the_modified_algorithm_solves_what_the_plain_one_does_not():
@@ -48,13 +48,23 @@ def test_the_stored_arrays_predict_as_the_library_does():
     changes = np.clip(np.diff(values)[-len(sizes) :] / sizes, -svr.LARGEST, svr.LARGEST)
     library = SVR(gamma=settings.width**-2, C=settings.cost, epsilon=svr.TUBE).fit(inputs, changes)
     theirs = values[-11:-1] + sizes[-10:] * library.predict(inputs[-10:])
-    np.testing.assert_allclose(svr.paths(models, values, np.arange(390, 400), 1)[:, 0], theirs, atol=1e-3)
+    np.testing.assert_allclose(svr.paths(models, FRESH, values, np.arange(390, 400), 1)[:, 0], theirs, atol=1e-3)
 
 
 def test_a_model_from_a_gale_serves_in_a_calm():
     gale = turbine(1500)[0]
     model, origins = svr.fit(gale[:1000]).model, np.arange(1000, 1500)
-    np.testing.assert_allclose(svr.paths(model, gale / 20, origins, 2), svr.paths(model, gale, origins, 2) / 20, 1e-5)
+    np.testing.assert_allclose(
+        svr.paths(model, FRESH, gale / 20, origins, 2), svr.paths(model, FRESH, gale, origins, 2) / 20, 1e-5
+    )
+
+
+def test_a_model_that_no_longer_fits_gives_way_to_persistence():
+    jumpy, smooth = noise(1000), np.cumsum(lfilter([1], [1, -0.5], noise(1000, 1)))
+    model, steps = svr.fit(jumpy).model, np.abs(np.diff(smooth)[99:]).mean()
+    stubborn = svr.paths(model, FRESH, smooth, np.arange(100, 1000), 1)[:, 0]
+    yielding = svr.follow(model, FRESH.copy(), smooth, 100, 1000)
+    assert np.abs(yielding - smooth[100:]).mean() < 1.01 * steps < np.abs(stubborn - smooth[100:]).mean() / 1.2
 
 
 def test_a_model_for_each_trend_learns_what_one_line_cannot():
@@ -63,7 +73,7 @@ def test_a_model_for_each_trend_learns_what_one_line_cannot():
         values[index] -= 0.7 * abs(values[index - 1] - values[index - 2])
     for by_trend in False, True:
         model = svr.fit(values[:600], "linear", by_trend=by_trend).model
-        errors[by_trend] = np.abs(svr.paths(model, values, np.arange(600, 1200), 1)[:, 0] - values[600:])
+        errors[by_trend] = np.abs(svr.paths(model, FRESH, values, np.arange(600, 1200), 1)[:, 0] - values[600:])
     assert errors[True].mean() < 0.9 * errors[False].mean()
 
 

@@ -64,7 +64,11 @@ class Incidents:
         self, odd: Mapping[int, float], now: Row, profile_of: Callable[[int], str | None]
     ) -> list[tuple[int, Alert]]:
         """Keep an incident open for just these sensors, which are unlike their profiles as of the reading `now`."""
-        is_open = self._members.rows["open"][:, ODD_KIND]
+        members = self._members.rows
+        is_open = members["open"][:, ODD_KIND]
+        odd = {
+            row: score for row, score in odd.items() if not members["seen_time"][row] < members["muted_at"][row] != 0
+        }
         changed = sorted(set(np.flatnonzero(is_open).tolist()) ^ odd.keys(), key=self._members.ids.__getitem__)
         alerts = []
         for row in changed:
@@ -89,10 +93,11 @@ class Incidents:
         return [(int(now["due"]), alert) for alert in alerts]
 
     def close(self, row: int, time: int, why: str) -> list[tuple[int, Alert]]:
-        """Resolve whatever is open for a sensor that leaves."""
+        """Resolve whatever is open for a sensor that leaves, or goes into maintenance."""
         member = self._members.rows[row]
         kinds = np.flatnonzero(member["open"]).tolist()
         alerts = [self._resolve(row, kind, member["last_time"] if kind == ANOMALY_KIND else time) for kind in kinds]
+        member["open"], member["silent_since"] = 0, 0
         return [(time, _because(alert, why)) for alert in alerts]
 
     def open_for(self, row: int) -> list[Alert]:

@@ -28,6 +28,8 @@ FIELDS = [
     ("relapses", "u1"),
     ("stuck_since", "i8"),
     ("silent_since", "i8"),
+    ("muted_at", "i8"),  # when its latest maintenance window began, or 0
+    ("latest", "f8", (5,)),  # value, expected, lower, upper and score, for the metrics
 ]
 
 
@@ -39,11 +41,14 @@ def track(members: Array, rows: Array, readings: Array, changes: Array) -> int:
         member, reading = members[rows[i]], readings[i]
         if reading.event == SILENT:
             repeat = member.seen and (reading.since < member.seen_time or reading.since == member.silent_since)
+            repeat = repeat or (member.muted_at and reading.time <= member.muted_at)
             if not repeat and not member.open[SILENT_KIND]:
                 member.silent_since = reading.since
                 found = _change(member, changes, found, i, SILENT_KIND, OPENS, 0)
             continue
         member.seen, member.seen_time = True, reading.time
+        for place, number in enumerate((reading.value, reading.expected, reading.lower, reading.upper, reading.score)):
+            member.latest[place] = number
         if member.open[SILENT_KIND] and reading.time > member.silent_since:
             found = _change(member, changes, found, i, SILENT_KIND, ENDS, reading.time)
         if member.open[STUCK_KIND] and reading.since != member.stuck_since:

@@ -1,7 +1,6 @@
 """What the workers would make of each source's latest records."""
 
 import math
-import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import closing
@@ -9,7 +8,7 @@ from contextlib import closing
 from sensieve.checkup.finding import Finding
 from sensieve.config import Config
 from sensieve.config.settings import Source
-from sensieve.engines.cluster import REQUEST_SECONDS, Cluster, Lane
+from sensieve.engines.cluster import Cluster, Lane
 from sensieve.engines.content_role import cure_for_strays
 from sensieve.engines.librdkafka import Reader
 from sensieve.engines.relay import GROUP
@@ -73,12 +72,5 @@ def _merged(batches: Iterable[Batch]) -> str | None:
 def _latest(cluster: Cluster, group: str, lanes: list[Lane]) -> Iterator[Records]:
     starts, ends = cluster.starts_of(lanes), cluster.ends_of(lanes)
     each = max(SAMPLE_RECORDS // len(lanes), FEWEST_PER_LANE)
-    wanted = {lane: max(starts[lane], ends[lane] - each) for lane in lanes if starts[lane] < ends[lane]}
-    deadline = time.monotonic() + REQUEST_SECONDS
     with closing(Reader(cluster, group)) as reader:
-        reader.read(wanted)
-        while time.monotonic() < deadline:
-            positions = reader.positions()
-            if all(positions.get(lane, 0) >= ends[lane] for lane in wanted):
-                return
-            yield from reader.poll()
+        yield from reader.scan({lane: range(max(starts[lane], ends[lane] - each), ends[lane]) for lane in lanes})

@@ -8,6 +8,7 @@ from rich.text import Text
 from sensieve.cli.inputs import load_config, say
 from sensieve.cli.output import flag_rows, plain, print_incidents, print_table, short_time
 from sensieve.cli.profiles import print_profiles
+from sensieve.cli.targets import check_targets, write_report
 from sensieve.config.loading import DEFAULT_FILE
 from sensieve.context.describe import describe
 from sensieve.context.fleet import Fleet
@@ -17,6 +18,7 @@ from sensieve.engines.clients import publish, tail
 from sensieve.engines.cluster import Cluster
 from sensieve.explanation import latest_flags
 from sensieve.records import Alert
+from sensieve.report.detection import DetectionReport
 from sensieve.store.snapshots import load_fleets
 from sensieve.text import counted
 from sensieve.times import WEEK, from_rfc3339, rfc3339
@@ -28,6 +30,7 @@ def run(args: Namespace) -> None:
     for ending in signal.SIGTERM, signal.SIGHUP:  # unwind, so that nothing is left running
         signal.signal(ending, signal.default_int_handler)
     config = load_config(args)
+    check_targets(args)
     files = {"--config": args.config or (DEFAULT_FILE if DEFAULT_FILE.exists() else None), "--sensors": args.sensors}
     readings, faults = simulate()
     with running(config.settings, [f"{flag}={path.resolve()}" for flag, path in files.items() if path]) as service:
@@ -67,6 +70,9 @@ def run(args: Namespace) -> None:
         f"\n{sent:,} readings, {flags} flags: {confirmed} confirmed, {explained} cleared. "
         f"{counted(len({alert.id for alert in alerts}), 'incident')}; {sum(found)} of {len(faults)} faults found."
     )
+    if args.report:  # the workers keep no history, so the plots come from a rehearsal
+        text = f"{WEEKS} weeks of {len(readings.ids)} simulated meters, with {len(faults)} faults in the last week."
+        write_report(args.report, DetectionReport.of(readings, config)[0].page("Demo fleet", text, alerts))
 
 
 def _cleared(fleets: Iterable[Fleet]) -> list[list[str]]:

@@ -10,6 +10,7 @@ from sensieve.api.configuring import checked
 from sensieve.cli.inputs import load_config, open_readings, say
 from sensieve.cli.output import print_json, print_table
 from sensieve.cli.progress import progress_bar
+from sensieve.cli.targets import check_targets, named, write_report
 from sensieve.config import Config
 from sensieve.config.settings import Rule
 from sensieve.detectors import plugins
@@ -19,6 +20,8 @@ from sensieve.evaluation import faults
 from sensieve.evaluation.events import Comparison, Detection, Event, compare, subjects
 from sensieve.formats.labels import read_labels
 from sensieve.records import Batch
+from sensieve.report.detection import DetectionReport
+from sensieve.report.page import Table
 from sensieve.text import counted
 from sensieve.times import SECOND, format_duration
 
@@ -30,6 +33,7 @@ def run(args: Namespace) -> None:
     config = load_config(args)
     if args.no_context:
         config.settings.context.enabled = False
+    check_targets(args)
     for name in args.detectors or ():
         checked(config.settings, config.table, name)
     readings = open_readings(args, config).whole()
@@ -59,16 +63,28 @@ def run(args: Namespace) -> None:
     with progress_bar() as show:
         for name, each in configs.items():
             show(f"Evaluating {name}", len(results) / len(configs))
-            own = {
-                replace(event, sensor=judged[name][event.sensor]): None
-                for event in events
-                if event.sensor < len(judged[name])
-            }
-            results[name] = compare(Detection.of(readings, each), list(own))
+            results[name] = compare(Detection.of(readings, each), _as_judged(events, judged[name]))
+    if args.report:
+        shown = next((name for name in (config.rules[0].detector, "auto") if name in results), next(iter(results)))
+        report, alerts = DetectionReport.of(readings, configs[shown])
+        known = "labelled events" if args.labels else "inserted faults"
+        text = (
+            f"{counted(len(results), 'detector')} against {known}. The figures, the list and the plots are of {shown}."
+        )
+        page = report.page(named(args.files), text, alerts, _as_judged(events, judged[shown]))
+        page.tables = _tables(results)
+        write_report(args.report, page)
     if args.json or not sys.stdout.isatty():
         print_json([{"detector": name, **msgspec.structs.asdict(result)} for name, result in results.items()])
     else:
-        _print(results)
+        for number, table in enumerate(_tables(results)):
+            print(end="\n" * bool(number))
+            print_table(table.headers, table.rows)
+
+
+def _as_judged(events: list[Event], judged: list[int]) -> list[Event]:
+    """An event in a channel is its machine's."""
+    return list({replace(event, sensor=judged[event.sensor]): None for event in events if event.sensor < len(judged)})
 
 
 def _usual(config: Config, *, plain: bool) -> list[str]:
@@ -110,7 +126,7 @@ def _labelled(args: Namespace, config: Config, readings: Batch) -> list[Event]:
     return events
 
 
-def _print(results: dict[str, Comparison]) -> None:
+def _tables(results: dict[str, Comparison]) -> list[Table]:
     def share(value: float | None) -> str:
         return "-" if value is None else f"{value:.2%}"
 
@@ -125,14 +141,13 @@ def _print(results: dict[str, Comparison]) -> None:
         ]
         for name, result in results.items()
     ]
-    print_table(["detector", "events caught", "false alerts", "median delay", "FNR", "FPR"], rows)
-    print()
+    tables = [Table("Detectors", ["detector", "events caught", "false alerts", "median delay", "FNR", "FPR"], rows)]
     rows = [
         [name, *(f"{x:,.1f}" for x in (each.ttc_hours, each.ctt_hours, each.td_hours)), f"{each.detection_count:,}"]
         for name, each in results.items()
     ]
-    print_table(["detector", "TTC (h)", "CTT (h)", "TD (h)", "detection count"], rows)
+    tables.append(Table("Temporal distances", ["detector", "TTC (h)", "CTT (h)", "TD (h)", "detection count"], rows))
     if kinds := list(next(iter(results.values())).caught_by_kind):
-        print()
         rows = [[kind, *(f"{result.caught_by_kind[kind]:.0%}" for result in results.values())] for kind in kinds]
-        print_table(["caught by kind", *results], rows)
+        tables.append(Table("Kinds of event", ["caught by kind", *results], rows))
+    return tables

@@ -2,6 +2,7 @@ import difflib
 import math
 import sys
 from argparse import Namespace
+from dataclasses import replace
 from fnmatch import fnmatchcase
 
 import msgspec
@@ -10,6 +11,7 @@ import numpy as np
 from sensieve import detectors
 from sensieve.alerts.reasons import number
 from sensieve.cli.inputs import load_config, open_readings, say
+from sensieve.cli.targets import check_targets, named, write_report
 from sensieve.compiled import Array
 from sensieve.config import Config
 from sensieve.config.settings import Rule
@@ -19,6 +21,8 @@ from sensieve.evaluation.forecasts import Forecast, Series, forecaster, model_na
 from sensieve.forecasting.power_curve import Curve
 from sensieve.formats.curve_table import read_curve_table
 from sensieve.records import LARGEST_VALUE, Batch
+from sensieve.report.forecast import forecast_page
+from sensieve.report.page import Table
 from sensieve.text import counted
 from sensieve.times import rfc3339
 
@@ -36,6 +40,7 @@ def run(args: Namespace) -> None:
             else f"choose from {', '.join(model_names())}"
         )
         raise InputError(f'"{args.model}" is not a model to forecast with; {cure}')
+    check_targets(args)
     table = read_curve_table(args.power_curve) if args.power_curve else None
     readings = open_readings(args, config).whole()
     name = _named(readings, args.sensor, "--sensor")
@@ -55,20 +60,27 @@ def run(args: Namespace) -> None:
     future = (
         model.ahead(args.horizon).not_below(0.0 if series.values.min() >= 0 else -math.inf) if args.horizon else None
     )
-    say(f'{args.model} learned "{name}" from {counted(train, "reading")}{f": {model.chosen}" * bool(model.chosen)}.')
+    said = [
+        f'{args.model} learned "{name}" from {counted(train, "reading")}{f": {model.chosen}" * bool(model.chosen)}.'
+    ]
     history = series.values
     if curve:
-        say(_describe(curve, fitted=not table, measured=power is not None))
+        said.append(_describe(curve, fitted=not table, measured=power is not None))
         history = curve.power(history) if power is None else power
         past = past and past.as_power(curve, None if power is None else power[train:])
         future = future and future.as_power(curve, None if power is None else future.actual)
+    errors = _errors(args.model, past, history[train - 1 : -1]) if past else None
+    if args.report:
+        shown = replace(series, name=args.power or name, values=history)
+        parts = [each for each in (past, future) if each]
+        write_report(
+            args.report, forecast_page(f"{shown.name} in {named(args.files)}", " ".join(said), shown, parts, errors)
+        )
     try:
         _print(future or past)
     finally:  # even if the reader stops early
-        if past:
-            _compare(args.model, past, history[train - 1 : -1])
-        else:
-            say("No reading is left to compare it with persistence.")
+        for line in said + (_as_lines(errors) if errors else ["No reading is left to compare it with persistence."]):
+            say(line)
 
 
 def _named(readings: Batch, given: str | None, option: str) -> str:
@@ -155,15 +167,20 @@ def _print(forecast: Forecast | None) -> None:
     sys.stdout.flush()
 
 
-def _compare(model: str, past: Forecast, previous: Array) -> None:
-    known = np.isfinite(past.actual) & np.isfinite(previous)
+def _errors(model: str, past: Forecast, previous: Array) -> Table:
+    known, rows = np.isfinite(past.actual) & np.isfinite(previous), []
     actual = past.actual[known]
     held = int(np.count_nonzero((past.lower[known] <= actual) & (actual <= past.upper[known])))
-    say(f"One step ahead, its 95% interval held {held:,} of {counted(len(actual), 'reading')}.")
-    say(f"{'':16}{'MAPE':>10}{'of the mean':>13}{'MSE':>12}{'MPE':>10}")
     for name, expected in (model, past.expected), ("persistence", previous):
         errors = Errors.of(actual, expected[known])
-        mape, of_mean, mpe = (
-            "-" if math.isnan(x) else f"{x:.2f}%" for x in (errors.mape, errors.mape_of_mean, errors.mpe)
-        )
-        say(f"{name:16}{mape:>10}{of_mean:>13}{errors.mse:>12.4g}{mpe:>10}")
+        shares = ["-" if math.isnan(x) else f"{x:.2f}%" for x in (errors.mape, errors.mape_of_mean, errors.mpe)]
+        rows.append([name, *shares[:2], f"{errors.mse:.4g}", shares[2]])
+    title = f"One step ahead, its 95% interval held {held:,} of {counted(len(actual), 'reading')}."
+    return Table(title, ["", "MAPE", "of the mean", "MSE", "MPE"], rows)
+
+
+def _as_lines(table: Table) -> list[str]:
+    return [
+        table.title,
+        *(f"{name:16}{''.join(f'{cell:>13}' for cell in cells)}" for name, *cells in (table.headers, *table.rows)),
+    ]

@@ -59,6 +59,10 @@ def _parser() -> argparse.ArgumentParser:
             _add_file_options(sub)
         sub.add_argument("--config", type=Path, metavar="FILE", help="settings (default: sensieve.toml, if present)")
         sub.add_argument("--sensors", type=Path, metavar="FILE", help="CSV of sensor_id and attributes such as site")
+        if name in ("demo", "detect", "evaluate", "forecast"):
+            sub.add_argument(
+                "--report", type=Path, metavar="OUT.html", help="write a page with plots, which works offline"
+            )
         return sub
 
     command("demo", "run a simulated fleet through both workers, on embedded servers")
@@ -94,10 +98,16 @@ def _parser() -> argparse.ArgumentParser:
     for name, text in (("content", "score readings from Kafka"), ("context", "judge candidates and send alerts")):
         worker = command(name, f"run a {name} worker: {text}", module="workers")
         worker.add_argument("--engine", choices=["librdkafka", "faust"], default="librdkafka", help="the Kafka client")
-        worker.add_argument(
-            "--metrics-port", type=_port, metavar="N", help="default: 9701 for content, 9702 for context; 0 for any"
-        )
-        worker.add_argument("--metrics-host", default="127.0.0.1", metavar="HOST", help="default: %(default)s")
+        _add_service_options(worker)
+
+    notify = command("notify", "deliver the alerts to Alertmanager and to webhooks")
+    notify.add_argument("--alertmanager", action="append", metavar="URL", help="such as http://127.0.0.1:9093")
+    notify.add_argument("--webhook", action="append", metavar="URL", help="signed with SENSIEVE_WEBHOOK_SECRET")
+    _add_service_options(notify)
+
+    _add_silence_actions(command("silence", "keep sensors from alerting during maintenance, or make them learn afresh"))
+
+    command("simulate", "publish a simulated plant to Kafka, live, until it is stopped")
 
     command("publish", "send the readings in files to Kafka", files=True)
 
@@ -122,6 +132,44 @@ def _parser() -> argparse.ArgumentParser:
     _add_file_options(explain)
     explain.add_argument("--json", action="store_true", help="JSON, even on a terminal")
     return parser
+
+
+def _add_service_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--metrics-port",
+        type=_port,
+        metavar="N",
+        help="default: 9701 for content, 9702 context, 9703 notify; 0 for any",
+    )
+    add("--metrics-host", default="127.0.0.1", metavar="HOST", help="default: %(default)s")
+    add("--log-format", choices=["text", "json"], help="default: SENSIEVE_LOG_FORMAT, else text")
+
+
+def _add_silence_actions(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
+
+    def action(name: str, text: str) -> argparse.ArgumentParser:
+        sub = actions.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.", allow_abbrev=False)
+        for option in "--config", "--sensors":  # before the action or after it
+            sub.add_argument(option, type=Path, metavar="FILE", default=argparse.SUPPRESS, help=argparse.SUPPRESS)
+        if name in ("add", "relearn"):
+            sub.add_argument("pattern", metavar="PATTERN", help='a sensor or a machine, or a glob such as "pump-*"')
+            sub.add_argument("--comment", default="", metavar="TEXT")
+        return sub
+
+    add = action("add", "open a maintenance window, and print its id")
+    add.add_argument("--from", dest="start", metavar="TIME", help="such as 2026-01-05T09:00 (default: now)")
+    end = add.add_mutually_exclusive_group()
+    end.add_argument("--for", dest="length", default="1h", metavar="DURATION", help="default: %(default)s")
+    end.add_argument("--until", metavar="TIME")
+    add.add_argument("--no-learn", action="store_true", help="learn nothing from the readings in the window")
+    add.add_argument("--relearn", action="store_true", help="learn afresh when it ends, as after a repair")
+    listing = action("list", "show the windows that are open or planned")
+    listing.add_argument("--all", action="store_true", help="also those that have ended")
+    listing.add_argument("--json", action="store_true", help="JSON Lines, even on a terminal")
+    action("remove", "delete windows, which ends them").add_argument("ids", nargs="+", metavar="ID")
+    action("relearn", "make sensors learn afresh from their next reading")
 
 
 def _add_file_options(parser: argparse.ArgumentParser) -> None:

@@ -39,7 +39,10 @@ def _with_environment(settings: Settings, folder: Path) -> Settings:
     settings.redis.url = os.environ.get("SENSIEVE_REDIS") or settings.redis.url
     settings.prefix = os.environ.get("SENSIEVE_PREFIX") or settings.prefix
     for server, access in ("KAFKA", settings.kafka), ("REDIS", settings.redis), ("REGISTRY", settings.registry):
-        _override_access(server, access, folder)
+        override_access(server, access, folder)
+    for receiver in settings.receivers:
+        override_access(receiver.kind, receiver, folder)
+        receiver.secret_file = receiver.secret_file and str(folder / receiver.secret_file)
     settings.kafka.sasl = os.environ.get("SENSIEVE_KAFKA_SASL") or settings.kafka.sasl
     if tls := os.environ.get("SENSIEVE_KAFKA_TLS", "").lower():
         if tls not in ("true", "false", "1", "0"):
@@ -61,10 +64,10 @@ def _with_environment(settings: Settings, folder: Path) -> Settings:
     return settings
 
 
-def _override_access(server: str, access: Access, folder: Path) -> None:
+def override_access(server: str, access: Access, folder: Path = Path()) -> None:
     """A file named in the configuration is looked for beside it."""
     for key in Access.__struct_fields__:
-        if value := os.environ.get(f"SENSIEVE_{server}_{key.upper()}"):
+        if value := os.environ.get(f"SENSIEVE_{server}_{key}".upper()):
             setattr(access, key, value)
         elif key.endswith("_file") and (value := getattr(access, key)):
             setattr(access, key, str(folder / value))
@@ -117,6 +120,5 @@ def _choices(place: str) -> list[str]:
 
 
 def _name_table(found: re.Match[str]) -> str:
-    if found[1] not in ("sensors", "sources", "machines"):
-        return found[0]
-    return f"[[{found[1]}]] {'source' if found[1] == 'sources' else 'rule'} {int(found[2]) + 1} "
+    noun = {"sensors": "rule", "machines": "rule", "sources": "source", "receivers": "receiver"}.get(found[1])
+    return f"[[{found[1]}]] {noun} {int(found[2]) + 1} " if noun else found[0]

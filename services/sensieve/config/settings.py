@@ -235,6 +235,24 @@ class RegistrySection(Access, kw_only=True):
     url: str | None = None
 
 
+class ReceiverSettings(Access, kw_only=True):
+    """One `[[receivers]]` table."""
+
+    kind: Literal["alertmanager", "webhook"]
+    url: str
+    name: Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]{1,40}\Z")] | None = None
+    secret_file: str | None = None
+    labels: dict[Annotated[str, Meta(pattern=r"^[a-zA-Z_][a-zA-Z0-9_]*\Z")], str] | None = None
+    resend: str | None = None
+    hold: str | None = None
+
+    def __post_init__(self) -> None:
+        self._check_durations("resend", "hold")
+        unused = ("labels", "resend", "hold") if self.kind == "webhook" else ("secret_file",)
+        if key := next((key for key in unused if getattr(self, key) is not None), None):
+            raise ValueError(f'{key} means nothing to the kind "{self.kind}"')
+
+
 class Settings(_Section):
     """The file's keys."""
 
@@ -244,6 +262,8 @@ class Settings(_Section):
     calendar: str | None = None
     sensitivity: Sensitivity = 1.0
     missing: list[float] = field(default_factory=list)
+    watch: list[str] = field(default_factory=list)
+    receivers: list[ReceiverSettings] = field(default_factory=list)
     sensors: list[Rule] = field(default_factory=list)
     machines: list[MachineRule] = field(default_factory=list)
     sources: list[Source] = field(default_factory=list)

@@ -7,9 +7,10 @@ import math
 
 import numpy as np
 
-from sensieve.candidates import EXPIRED, SILENT, STUCK
+from sensieve.candidates import EXPIRED, MAINTAINED, SILENT, STUCK
 from sensieve.compiled import Array, Row, helper, kernel, rank_in
 from sensieve.content.rules import LEARNED
+from sensieve.content.windows import deferred, next_window
 from sensieve.times import DAY, MINUTE, NEVER, SECOND
 
 HALF_LIFE, HALF_LIFE_READINGS = 14 * DAY, 4000  # of the longest runs and gaps, whichever is longer
@@ -22,6 +23,8 @@ SILENT_GAPS = 2  # times the third longest
 SHORTEST_SILENCE = 30 * SECOND
 WITNESS_RECORDS = 8  # in a row, before their time expires a sensor; so no one record can wipe what others learned
 EXPIRY_CADENCES = 20  # so that a yearly series outlives `expire_after`
+
+MOST_EVENTS = 4  # of a sensor in one sweep
 
 KNOWN_QUANTUM = 4
 COARSE_RUN, COARSE_TIME = 5, 2 * DAY  # a sensor with such runs shows its longest only after a full cycle
@@ -87,12 +90,12 @@ def longest_gap(sensor: Row) -> int:
 
 
 @helper
-def silent_at(sensor: Row, rule: Row) -> int:
+def silent_at(sensor: Row, rule: Row, windows: Array) -> int:
     if sensor.silent or sensor.trained:
         return NEVER
     if rule.silent_after == NEVER or (rule.silent_after == LEARNED and sensor.count < KNOWN_RHYTHM):
         return NEVER
-    return int(sensor.time + (rule.silent_after or longest_gap(sensor)))
+    return deferred(sensor, windows, rule.silent_after or longest_gap(sensor))
 
 
 @helper
@@ -101,6 +104,11 @@ def expires_at(sensor: Row, rule: Row) -> int:
         return NEVER
     silence = 0 if rule.silent_after == NEVER else rule.silent_after
     return int(sensor.time + min(max(rule.expire_after, EXPIRY_CADENCES * sensor.cadence, 2 * silence), NEVER / 2))
+
+
+@helper
+def next_deadline(sensor: Row, rule: Row, windows: Array) -> int:
+    return min(silent_at(sensor, rule, windows), expires_at(sensor, rule), next_window(sensor, windows)[0] - 1)
 
 
 @helper
@@ -207,9 +215,17 @@ def name_stuck(sensor: Row, reading: Row) -> bool:
     return bool(changed)
 
 
+@helper
+def mute(sensor: Row, until: int) -> None:
+    """Its incidents end, so what is still wrong after the window has to be reported anew."""
+    sensor.muted_until, sensor.silent, sensor.stuck = until, False, False
+
+
 @kernel
-def sweep(sensors: Array, rules: Array, clocks: Array, latest: int, rows: Array, events: Array, times: Array) -> int:
-    """List the sensors whose fleets' clocks have passed their deadlines. No clock counts beyond `latest`."""
+def sweep(
+    sensors: Array, rules: Array, windows: Array, clocks: Array, latest: int, rows: Array, events: Array, times: Array
+) -> int:
+    """List the sensors whose fleets' clocks have reached their deadlines or windows. None counts beyond `latest`."""
     found = 0
     for clock in clocks:
         clock.due = NEVER
@@ -218,14 +234,19 @@ def sweep(sensors: Array, rules: Array, clocks: Array, latest: int, rows: Array,
         if sensor.count == 0:
             continue
         rule, clock, lag = rules[sensor.rule], clocks[sensor.fleet], int(2 * sensor.lag)
-        silent, expires = silent_at(sensor, rule), expires_at(sensor, rule)
-        if min(clock.time, latest) - lag > silent:
-            rows[found], events[found], times[found] = row, SILENT, silent
+        time, expires = min(clock.time, latest) - lag, expires_at(sensor, rule)
+        for _ in range(MOST_EVENTS - 1):
+            silent, (start, end) = silent_at(sensor, rule, windows), next_window(sensor, windows)
+            if time <= min(silent, start - 1):
+                break
+            rows[found], events[found], times[found] = row, SILENT if silent < start else MAINTAINED, min(silent, start)
             found += 1
-            sensor.silent, silent = True, NEVER
+            sensor.silent = True
+            if start <= silent:
+                mute(sensor, end)
         if has_expired(sensor, rule, clock, latest):
             rows[found], events[found], times[found] = row, EXPIRED, expires
             found += 1
         else:
-            clock.due = min(clock.due, silent, expires)
+            clock.due = min(clock.due, next_deadline(sensor, rule, windows))
     return found

@@ -8,6 +8,7 @@ from sensieve.candidates import CALM_READINGS, MOVED_SIGMAS, NO_EVENT, STUCK, ap
 from sensieve.compiled import Array, Row, helper, kernel
 from sensieve.content import health, meters
 from sensieve.content.rules import CUMULATIVE, apply_limits
+from sensieve.content.windows import HELD, OPEN, end_around, mode_at, relearning
 from sensieve.records import LARGEST_VALUE
 from sensieve.times import DAY, NEVER
 
@@ -15,9 +16,9 @@ NEAR_FLAG = 0.5  # forward well below a score of 1, so that context can raise a 
 CLOCK_ERROR = DAY  # a stamp up to this far past the wall clock may be a mere mistake of time zone
 FAR_AHEAD = 30 * DAY
 
-SKIP_CAUSES = ("missing", "duplicate", "late", "future", "register", "too_many_sensors")
+SKIP_CAUSES = ("missing", "duplicate", "late", "future", "register", "too_many_sensors", "maintenance")
 # FILLED is missing too, but has a row: a probe for its replacement. A CHANNEL's has gone into its machine's row.
-ACCEPTED, MISSING, DUPLICATE, LATE, FUTURE, REGISTER, NO_ROOM, FILLED, CHANNEL = range(len(SKIP_CAUSES) + 3)
+ACCEPTED, MISSING, DUPLICATE, LATE, FUTURE, REGISTER, NO_ROOM, WITHHELD, FILLED, CHANNEL = range(len(SKIP_CAUSES) + 3)
 
 FIELDS = [
     ("id_hash", "u8"),
@@ -43,6 +44,7 @@ FIELDS = [
 def accept(
     sensors: Array,
     rules: Array,
+    windows: Array,
     clocks: Array,
     now: int,
     rows: Array,
@@ -57,7 +59,8 @@ def accept(
     """Decide each reading's fate, and start a row of `readings` for each that is accepted or filled.
 
     `silences[i]` is set to the last time heard and the deadline where a reading ends a silence that nobody has
-    reported. Return how many readings were dealt with: it stops before one whose sensor must first start afresh.
+    reported, and with the reading's time where that begins a maintenance window.
+    Return how many readings were dealt with: it stops before one whose sensor must first start afresh.
     """
     accepted = 0
     for i in range(len(rows)):
@@ -80,6 +83,24 @@ def accept(
         fates[i] = _check_time(sensor, rule, clock, time, now)
         if fates[i]:
             continue
+        deadline = health.silent_at(sensor, rule, windows)
+        if sensor.count and time > deadline:
+            silences[i, 0], silences[i, 1] = sensor.time, deadline
+            sensor.silent = True
+        mode = mode_at(windows, sensor.windows[0], sensor.windows[1], time)
+        if mode and time >= sensor.muted_until:
+            silences[i, 2] = time
+            health.mute(sensor, end_around(sensor, windows, time))
+        if mode == HELD:
+            fates[i] = WITHHELD
+            _withhold(sensor, clock, time, value, now)
+            clock.due = min(clock.due, health.next_deadline(sensor, rule, windows))
+            continue
+        end = relearning(
+            windows, sensor.windows[0], sensor.windows[1], max(sensor.relearned, sensor.learning_time), time
+        )
+        if end:
+            sensor.relearned, sensor.learning_count, sensor.warm = end, 0, False
         meter = meters.classify(sensor, rule, value)
         changed = meter != sensor.meter
         if changed:
@@ -89,9 +110,6 @@ def accept(
         if meter == CUMULATIVE:
             reading.register = value
             reading.value, reading.gap = meters.usage(sensor, time, value, changed)
-        if sensor.count and time > health.silent_at(sensor, rule):
-            silences[i, 0], silences[i, 1] = sensor.time, health.silent_at(sensor, rule)
-            sensor.silent = True
         _pass_time(sensor, clock, time, now)
         health.witness(clock, time, records[i])
         sensor.raw, clock.due = value, min(clock.due, health.expires_at(sensor, rule))
@@ -99,8 +117,9 @@ def accept(
             fates[i] = REGISTER
             continue
         forward[accepted], sensor.silent = sensor.silent, False
-        clock.due = min(clock.due, health.silent_at(sensor, rule))
+        clock.due = min(clock.due, health.next_deadline(sensor, rule, windows))
         _begin(sensor, rule, reading, time)
+        reading.muted = mode != OPEN
         accepted += 1
     return len(rows)
 
@@ -122,6 +141,14 @@ def _check_time(sensor: Row, rule: Row, clock: Row, time: int, now: int) -> int:
     # A leap past the sensor's own expiry is believed only when the next stamp bears it out.
     sensor.doubted = sensor.count > 1 and not sensor.doubted and time > health.expires_at(sensor, rule)
     return FUTURE if sensor.doubted else ACCEPTED
+
+
+@helper
+def _withhold(sensor: Row, clock: Row, time: int, value: float, now: int) -> None:
+    """Time passes, and a meter's usage meanwhile is nobody's."""
+    _pass_time(sensor, clock, time, now)
+    sensor.raw = sensor.register = value
+    sensor.register_time = time
 
 
 @helper
@@ -177,8 +204,11 @@ def select(
         if reading.warm:
             apply_rule(reading)
         apply_limits(rules[sensor.rule], reading)
+        if reading.muted:
+            continue
         if health.name_stuck(sensor, reading) or reading.event != NO_EVENT or reading.shared:
             forward[i] = True
+        reading.flagged = reading.score >= 1
         if reading.signal == STUCK:
             continue
         reading.peer = reading.warm and not reading.shared and (seasonal[reading.detector] or reading.history > 0)

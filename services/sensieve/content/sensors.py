@@ -14,13 +14,13 @@ from sensieve import detectors
 from sensieve.background import Starter, when_needed
 from sensieve.compiled import Array
 from sensieve.config import Attributes, Config, fleet_of
-from sensieve.content import health, intake, meters, signature
+from sensieve.content import health, intake, meters, signature, watching, windows
 from sensieve.content.machines import Machines, Verdicts
-from sensieve.records import Batch
+from sensieve.records import MOST_SHOWN, Batch, Silence
 from sensieve.state import Changes, Fields, Packed, SensorTable, Table, Texts, gather, pack, unpack
 from sensieve.times import NEVER
 
-SENSOR = np.dtype(intake.FIELDS + health.FIELDS + meters.FIELDS + signature.FIELDS)
+SENSOR = np.dtype(intake.FIELDS + health.FIELDS + meters.FIELDS + signature.FIELDS + watching.FIELDS + windows.FIELDS)
 FEW_FLEETS = 100  # so many keep their clocks when they are empty
 
 Lookup = Callable[[Sequence[str]], Mapping[str, bytes]]
@@ -57,6 +57,8 @@ class _Portable(Struct):
 class Sensors:
     def __init__(self, config: Config, fields: Fields, start: Starter = when_needed) -> None:
         self._config = config
+        self.windows = windows.Windows()
+        self.watch_list = watching.WatchList(config.settings.watch, MOST_SHOWN)
         self.machines = Machines(config, fields, start)
         self.detectors = [detectors.build(rule) for rule in config.rules]
         for each in self.detectors:
@@ -115,10 +117,19 @@ class Sensors:
         others = {batch.ids[code] for code in np.delete(batch.sensor, list(places)).tolist()} - self.table.row_of.keys()
         found = trained(sorted(names | others)) if trained and (names or others) else {}
         parts = {name: msgpack.decode(found[name], type=_Portable).machine for name in names & found.keys()}
-        judged = self.machines.judge(batch, places, parts, now)
+        judged = self.machines.judge(batch, places, parts, self.windows, now)
         for name in names & self.table.row_of.keys():  # it was a sensor until now
             self._configure(self.table.row_of[name])
         return *judged, lambda ids: {each: found[each] for each in ids if each in found}
+
+    def set_silences(self, silences: Sequence[Silence]) -> None:
+        """They are not part of the state, and must be given again after a restore."""
+        if silences != self.windows.silences:
+            self.windows, rows = windows.Windows(silences), self.table.row_of
+            if rows:
+                self.table.rows["windows"][list(rows.values())] = list(map(self.windows.run_of, rows))
+            self.table.rows["muted_until"] = 0  # that window may be gone; the context stage knows a repeat
+            self._clocks["due"] = -NEVER
 
     def forget(self, rows: Array) -> None:
         if not len(rows):
@@ -131,6 +142,7 @@ class Sensors:
         for row in rows.tolist():
             self._reported[row] = self._fleet[row] = ""
             self._moving.discard(row)
+            self.watch_list.forget(self.table.ids[row])
         self.table.remove(rows.tolist())
         self._forgotten += len(rows)
 
@@ -237,6 +249,10 @@ class Sensors:
         sensor, attributes = self.table.rows[row], self._attributes(row)
         sensor["rule"] = rule = self._rule_of(self.table.ids[row], attributes)
         sensor["shared"] = self._config.as_covariate(self.table.ids[row]) is not None
+        sensor["windows"], sensor["watched"] = (
+            self.windows.run_of(self.table.ids[row]),
+            self.watch_list.admit(self.table.ids[row]),
+        )
         sensor["zone"] = self.zones.code(self._config.zone_of(attributes))
         sensor["fleet"] = fleet = self._fleet_code(fleet_of(attributes))
         if not self._fleet[row]:

@@ -54,7 +54,7 @@ def follow(sensors: Array, rows: Array, readings: Array, signed: Array, shapes: 
             reading.usual = sensor.usual
         sensor.hour_sum += reading.value
         sensor.hour_count += 1
-        if reading.warm and _signature_due(sensor, reading):
+        if reading.warm and not reading.muted and _signature_due(sensor, reading):
             sensor.signed_time, sensor.signed_count = reading.time, reading.count
             _sign(sensor, shapes[signatures], scratch)
             signed[i] = True

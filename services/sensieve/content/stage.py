@@ -7,7 +7,7 @@ import numpy as np
 
 from sensieve import detectors
 from sensieve.background import Starter, when_needed
-from sensieve.candidates import EXPIRED, MACHINE, MOVED, SCORED, SILENT, Block, Detail, join
+from sensieve.candidates import EXPIRED, MACHINE, MAINTAINED, MOVED, SCORED, SILENT, Block, Detail, join
 from sensieve.compiled import Array
 from sensieve.config import Config
 from sensieve.config.settings import Rule
@@ -126,12 +126,16 @@ class ContentStage:
         rows = sensors.rows_for(batch, usable, trained)
         table = sensors.table.rows
         readings, forward = np.zeros(len(batch), SCORED), np.zeros(len(batch), bool)
-        fates, silences = np.zeros(len(batch), np.uint8), np.full((len(batch), 2), NEVER)
+        fates, silences = np.zeros(len(batch), np.uint8), np.full((len(batch), 3), NEVER)
         columns = rows, batch.time, values, batch.record
-        end = intake.accept(table, self._rules, sensors.clocks, now, *columns, readings, fates, silences, forward)
+        end = intake.accept(
+            table, self._rules, sensors.windows.rows, sensors.clocks, now, *columns, readings, fates, silences, forward
+        )
         sensors.table.touch(rows[:end][usable[:end] & (rows[:end] >= 0)])
         ended = np.flatnonzero(silences[:, 1] != NEVER)
         outbox.add_news(rows[ended], SILENT, silences[ended, 1], since=silences[ended, 0])
+        muted = np.flatnonzero(silences[:, 2] != NEVER)
+        outbox.add_news(rows[muted], MAINTAINED, silences[muted, 2])
 
         strays = np.unique(rows[fates == intake.FUTURE])
         sensors.forget(strays[table["count"][strays] == 0])
@@ -148,6 +152,8 @@ class ContentStage:
         outbox.add_news(rows[moved], MOVED, readings["time"][moved] + self.longest_moment, fleets=old_fleets)
         named = verdicts.apply(table, rows, readings) if verdicts else {}
         details = self._select(rows, readings, forward) | named
+        forward &= ~readings["muted"]
+        sensors.watch_list.note(table, sensors.table.ids.values, rows, readings)
         outbox.add_summaries(*summaries.summarise(readings, table["fleet"][rows], forward))
         self._add_covariates(batch, taken, rows, readings, forward, details)
         outbox.add_readings(rows, readings, forward, details)
@@ -195,11 +201,11 @@ class ContentStage:
         if not (clocks["time"] > clocks["due"]).any():
             return
         table = self.sensors.table
-        rows, events, times = (np.empty(2 * len(table.rows), np.int64) for _ in range(3))
-        found = health.sweep(table.rows, self._rules, clocks, now, rows, events, times)
+        rows, events, times = (np.empty(health.MOST_EVENTS * len(table.rows), np.int64) for _ in range(3))
+        found = health.sweep(table.rows, self._rules, self.sensors.windows.rows, clocks, now, rows, events, times)
         rows, events, times = rows[:found], events[:found], times[:found]
         table.touch(rows)
-        known = (events == SILENT) | table.rows["warm"][rows] | table.rows["silent"][rows]  # to the context stage
+        known = (events != EXPIRED) | table.rows["warm"][rows] | table.rows["silent"][rows]  # to the context stage
         known |= (table.rows["follow_up"][rows] > 0) | self._greets
         outbox.add_news(rows[known], events[known], times[known])
         self.sensors.forget(rows[events == EXPIRED])

@@ -10,7 +10,7 @@ from sensieve.alerts import tracking
 from sensieve.alerts.fleet_incident import FleetIncident
 from sensieve.alerts.incidents import Incidents
 from sensieve.alerts.reasons import Verdict
-from sensieve.candidates import EXPIRED, MOVED, SILENT
+from sensieve.candidates import EXPIRED, MAINTAINED, MOVED, SILENT
 from sensieve.compiled import Array, Row
 from sensieve.config.settings import ContextSection
 from sensieve.context import judge, profiles
@@ -41,7 +41,7 @@ class Outcome:
 
 class Fleet:
     def __init__(self, name: str, settings: ContextSection, calendar: Calendar, fields: Fields) -> None:
-        self._name = name
+        self.name = name
         self._settings = settings
         self._calendar = calendar
         self._peers = Peers(fields)
@@ -65,7 +65,9 @@ class Fleet:
         due, peers = due[kept], peers.take(kept)
         due.rows["witness"] = False
         for start, stop in pairwise([-1, *np.flatnonzero(due.rows["event"] >= EXPIRED).tolist(), len(due)]):
-            if start >= 0:
+            if start >= 0 and due.rows["event"][start] == MAINTAINED:
+                self._mute(due.ids[start], int(due.rows["time"][start]), outcome)
+            elif start >= 0:
                 self._remove(due.ids[start], due.rows[start], outcome)
             first = start + 1
             while first < stop:
@@ -99,6 +101,14 @@ class Fleet:
             outcome.alerts += self.incidents.set_odd(odd, rows[0], self._profile_of)
         later = rows["warm"] & (rows["time"] >= self.profiles.next_refresh(now))
         return int(later.argmax()) if later.any() else len(rows)
+
+    def _mute(self, sensor_id: str, time: int, outcome: Outcome) -> None:
+        if (row := self.members.row_of.get(sensor_id)) is not None:
+            member = self.members.rows[row]
+            if time > max(member["muted_at"], member["seen_time"]):  # else it is a repeat
+                outcome.alerts += self.incidents.close(row, time, "a maintenance window has begun")
+                member["muted_at"] = time
+                self.members.touch(np.array([row]))
 
     def _remove(self, sensor_id: str, news: Row, outcome: Outcome) -> None:
         row = self.members.row_of.get(sensor_id)
@@ -141,7 +151,7 @@ class Fleet:
     def _weigh(self, candidates: Candidates, rows: Array, situations: Array, outcome: Outcome) -> None:
         readings, cells = candidates.rows, self.profiles.cells
         situations["profile"] = self.profiles.note(rows, candidates.details)
-        situations["special_day"] = self._calendar.special(self._name, readings["local"])
+        situations["special_day"] = self._calendar.special(self.name, readings["local"])
         effects, events = self._events.find(readings, candidates.ids, situations, self.profiles.sizes)
         copy_fields(effects, situations)
         outcome.alerts += self.fleet_incident.update(events, readings)
@@ -149,6 +159,7 @@ class Fleet:
         learning = cells.rows, touched, float(self._settings.threshold)
         judge.judge(self.members.rows, rows, readings, situations, covariates, detectors.SEASONAL, *learning)
         cells.touch(np.flatnonzero(touched))
+        readings["ground"] = situations["ground"]
 
     def _profile_of(self, row: int) -> str | None:
         return self.profiles.name(self.members.rows["profile"][row])

@@ -6,6 +6,7 @@ import time
 from bisect import bisect_left
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
+from heapq import nlargest
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from sensieve.content import intake
 from sensieve.content.stage import ContentStage, Scored
 from sensieve.engines.clock import wall_clock
 from sensieve.engines.cluster import Cluster
+from sensieve.engines.gauges import Sparingly
 from sensieve.engines.link import Outgoing
 from sensieve.engines.partition import Partition
 from sensieve.engines.relay import Relays
@@ -26,10 +28,11 @@ from sensieve.engines.status import REMIND_SECONDS
 from sensieve.formats import cleansed, wire
 from sensieve.formats.streams import decoder_for
 from sensieve.metrics import ContentMetrics
-from sensieve.records import Batch, Records
+from sensieve.records import MOST_SHOWN, Batch, Records, Silence
 from sensieve.state import Fields
 from sensieve.store.connection import Connection
 from sensieve.store.homes import Homes
+from sensieve.store.silences import Silences
 from sensieve.text import printable
 
 REFUSALS = {
@@ -53,7 +56,9 @@ class ContentRole(Role[ContentStage]):
         super().__init__(config, cluster, connection, ContentMetrics(causes, intake.SKIP_CAUSES, relayed))
         self._decode = decoder_for(config.settings.in_place, config)
         self._relays = Relays(config, cluster, self.metrics)
-        self._homes = Homes(connection)
+        self._homes, self._silences = Homes(connection), Silences(connection)
+        self._windows: list[Silence] = []
+        self._sparingly = Sparingly()
         self._fitter = in_a_thread()
         self._warned = -math.inf
 
@@ -71,10 +76,17 @@ class ContentRole(Role[ContentStage]):
     def open(self, partition: int, fields: Fields) -> ContentStage:
         moved = self.cluster.partitions("readings") != self.first_sizes["readings"]
         moved |= self.config.settings.input_topic != self.config.settings.published
-        return ContentStage(self.config, fields, greets=moved, start=self._fitter)
+        stage = ContentStage(self.config, fields, greets=moved, start=self._fitter)
+        self.refresh()
+        stage.sensors.set_silences(self._windows)
+        return stage
+
+    def refresh(self) -> None:
+        self._windows = self._silences.load()
 
     def process(self, partition: Partition[ContentStage], records: Records) -> list[Outgoing]:
         decoded = self._decode(records)
+        partition.state.sensors.set_silences(self._windows)
         self.rejects.note_yield(len(records.offsets) - len(decoded.problems), len(decoded.batch))
         scored = partition.state.process(decoded.batch, partial(self._meet, partition), wall_clock())
         for fate, (cause, detail) in REFUSALS.items():
@@ -90,15 +102,26 @@ class ContentRole(Role[ContentStage]):
 
     def measure(self, states: Collection[ContentStage]) -> None:
         self.metrics.sensors.set(sum(len(stage.sensors.table) for stage in states))
+        now = wall_clock()
+        self.metrics.silences.set(sum(each.start <= now < each.end for each in self._windows))
+        watched = (pair for stage in states for pair in stage.sensors.watch_list.latest.items())
+        self.metrics.bands.show({(sensor_id, "watch"): latest for sensor_id, latest in watched})
+        self._sparingly(partial(self._survey, states))
+
+    def _survey(self, states: Collection[ContentStage]) -> None:
         self.metrics.warming_up.set(sum(stage.sensors.warming_up() for stage in states))
-        machines = (machine for stage in states for machine in stage.sensors.machines.by_name.values())
-        self.metrics.set_health({each.name: each.progress.health for each in machines})
+        machines = (each for stage in states for each in stage.sensors.machines.by_name.values())
+        worst = nlargest(
+            MOST_SHOWN, ((each.progress.health, each.name) for each in machines if each.progress.health >= 0)
+        )
+        self.metrics.health.show({(name,): [health] for health, name in worst})
 
     def idle(self, caught_up: Mapping[Partition[ContentStage], int]) -> list[Outgoing]:
         outgoing = []
         for partition, now in caught_up.items():
             if now < partition.quiet_until:
                 continue
+            partition.state.sensors.set_silences(self._windows)
             known = len(partition.state.sensors.table)
             news = self._forward(partition, partition.state.idle(now))
             partition.changed |= bool(news) or len(partition.state.sensors.table) != known

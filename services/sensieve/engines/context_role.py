@@ -10,6 +10,7 @@ from sensieve.candidates import Block
 from sensieve.config import Config
 from sensieve.context.stage import ContextStage
 from sensieve.engines.cluster import Cluster
+from sensieve.engines.gauges import Sparingly, show_fleets
 from sensieve.engines.ledger import Ledger
 from sensieve.engines.link import Outgoing
 from sensieve.engines.partition import Partition
@@ -41,6 +42,7 @@ class ContextRole(Role[Judging]):
     def __init__(self, config: Config, cluster: Cluster, connection: Connection) -> None:
         super().__init__(config, cluster, connection, ContextMetrics(["not_candidates"]))
         self._alerts = SequencedTopic(cluster, "alerts")
+        self._sparingly = Sparingly()
 
     def open(self, partition: int, fields: Fields) -> Judging:
         def owns(fleet: str) -> bool:
@@ -98,5 +100,5 @@ class ContextRole(Role[Judging]):
         fleets = [fleet for state in states for fleet in state.stage.fleets.values()]
         self.metrics.sensors.set(sum(len(fleet.members) for fleet in fleets))
         self.metrics.waiting.set(sum(len(fleet.waiting) for fleet in fleets))
-        self.metrics.incidents.set(sum(len(fleet.incidents) + len(fleet.fleet_incident) for fleet in fleets))
+        self._sparingly(lambda: show_fleets(fleets, self.metrics))
         self.metrics.profiles.set(sum(len(fleet.profiles.names) for fleet in fleets))

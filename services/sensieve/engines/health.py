@@ -4,18 +4,25 @@ import logging
 import socket
 import threading
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Protocol
 from wsgiref.simple_server import WSGIRequestHandler, make_server
 
-from prometheus_client import make_wsgi_app
+from prometheus_client import CollectorRegistry, make_wsgi_app
 from prometheus_client.exposition import ThreadingWSGIServer
 
-from sensieve.engines.worker import Worker
 from sensieve.errors import InputError
 
-DEFAULT_PORTS = {"content": 9701, "context": 9702}
+DEFAULT_PORTS = {"content": 9701, "context": 9702, "notify": 9703}
 
 log = logging.getLogger(__name__)
+
+
+class Probed(Protocol):
+    @property
+    def alive(self) -> bool: ...
+
+    @property
+    def not_ready(self) -> str | None: ...
 
 
 class _Quiet(WSGIRequestHandler):
@@ -25,16 +32,16 @@ class _Quiet(WSGIRequestHandler):
         """Probes would drown the log."""
 
 
-def serve(worker: Worker, host: str, port: int | None) -> None:
+def serve(name: str, registry: CollectorRegistry, probed: Probed, host: str, port: int | None) -> None:
     """Serve from a background thread. With no port given, a second worker on a host takes a free one."""
-    metrics = make_wsgi_app(worker.role.metrics.registry)
+    metrics = make_wsgi_app(registry)
 
     def routes(request: dict[str, Any], respond: Any) -> Iterable[bytes]:
         path = request["PATH_INFO"]
         if path == "/metrics":
             return list(metrics(request, respond))
-        stalled = None if worker.status.alive else "stalled"
-        problems = {"/healthz": stalled, "/readyz": worker.status.not_ready}
+        stalled = None if probed.alive else "stalled"
+        problems = {"/healthz": stalled, "/readyz": probed.not_ready}
         problem = problems.get(path)
         status = "404 Not Found" if path not in problems else "503 Service Unavailable" if problem else "200 OK"
         respond(status, [("Content-Type", "text/plain; charset=utf-8")])
@@ -43,7 +50,7 @@ def serve(worker: Worker, host: str, port: int | None) -> None:
     class Server(ThreadingWSGIServer):
         address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
 
-    for attempt in [DEFAULT_PORTS[worker.role.name], 0] if port is None else [port]:
+    for attempt in [DEFAULT_PORTS[name], 0] if port is None else [port]:
         try:
             server = make_server(host, attempt, routes, Server, _Quiet)
         except OSError as error:

@@ -104,6 +104,7 @@ class Keeper:
                 with self._role.metrics.checkpoint_time.time():
                     self._checkpoints.save(checkpoint)
                 partition.note_saved(checkpoint)
+                self._role.metrics.checkpoint_bytes.inc(sum(map(len, filter(None, checkpoint.changes.values()))))
             except (StaleOwner, CheckpointLost) as error:
                 problems[partition] = error
         return problems

@@ -1,15 +1,16 @@
 """The default engine, on confluent-kafka, whose clients also serve for re-keying."""
 
 import logging
+import time
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Producer, TopicPartition
 
-from sensieve.engines.cluster import Cluster, Commit, Lane
+from sensieve.engines.cluster import REQUEST_SECONDS, Cluster, Commit, Lane
 from sensieve.engines.link import BATCH_RECORDS, POLL_SECONDS, Link, Member, Outgoing
 from sensieve.errors import KafkaTrouble
 from sensieve.records import Records
@@ -21,6 +22,8 @@ REFUSALS = (
     KafkaError.INVALID_SESSION_TIMEOUT,
     KafkaError.INCONSISTENT_GROUP_PROTOCOL,
 )
+
+Rebalanced = Callable[[Consumer, list[TopicPartition]], None]
 
 log = logging.getLogger(__name__)
 
@@ -99,9 +102,30 @@ class Reader:
         self._reading = [TopicPartition(*lane, offset or OFFSET_BEGINNING) for lane, offset in offsets.items()]
         with _explained(self._cluster):
             self.consumer.assign(self._reading)
+            self.consumer.resume([each for each in self._reading if Lane(each.topic, each.partition) in self._paused])
+        self._paused -= offsets.keys()
+
+    def join(self, topic: str, assigned: Rebalanced, revoked: Rebalanced, lost: Rebalanced | None = None) -> None:
+        with _explained(self._cluster):
+            self.consumer.subscribe([topic], on_assign=assigned, on_revoke=revoked, on_lost=lost or revoked)
+
+    def scan(self, spans: Mapping[Lane, range]) -> Iterator[Records]:
+        """The records at these offsets, and perhaps a few more. It ends early if none comes for a while."""
+        spans = {lane: span for lane, span in spans.items() if span}
+        self.read({lane: span.start for lane, span in spans.items()})
+        deadline = time.monotonic() + REQUEST_SECONDS
+        while time.monotonic() < deadline:
+            positions = self.positions()
+            if all(positions.get(lane, 0) >= span.stop for lane, span in spans.items()):
+                return
+            for records in self.poll():
+                yield records
+                deadline = time.monotonic() + REQUEST_SECONDS
 
     def pause(self, lanes: set[Lane]) -> None:
         """These and no others."""
+        if lanes == self._paused:
+            return
         with _explained(self._cluster):
             self.consumer.pause([TopicPartition(*lane) for lane in lanes - self._paused])
             self.consumer.resume([TopicPartition(*lane) for lane in self._paused - lanes])
@@ -124,10 +148,10 @@ class Reader:
             places = self.consumer.position(self._reading)
         return {Lane(each.topic, each.partition): each.offset for each in places if each.offset > 0}
 
-    def commit(self, commits: Mapping[Lane, Commit]) -> None:
+    def commit(self, commits: Mapping[Lane, Commit], *, wait: bool = False) -> None:
         places = [TopicPartition(*lane, *commit) for lane, commit in commits.items()]
         with suppress(KafkaException):
-            self.consumer.commit(offsets=places, asynchronous=True)
+            self.consumer.commit(offsets=places, asynchronous=not wait)  # type: ignore[call-overload]
 
     def close(self) -> None:
         with suppress(KafkaException):
@@ -142,10 +166,7 @@ class _Link:
         self._closing = False
         self._sender = Sender(member.cluster)
         self._reader = Reader(member.cluster, member.group, member.session_seconds)
-        with _explained(member.cluster):
-            self._reader.consumer.subscribe(
-                [member.topic], on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._lost
-            )
+        self._reader.join(member.topic, self._assigned, self._revoked, self._lost)
 
     def read(self, offsets: Mapping[int, int]) -> None:
         self._reader.read({Lane(self._member.topic, number): offset for number, offset in offsets.items()})

@@ -42,6 +42,9 @@ class Role(ABC, Generic[State]):
     def measure(self, states: Collection[State]) -> None:
         """Set the gauges."""
 
+    def refresh(self) -> None:
+        """Once a second, in another thread: read what operators may have changed in Redis."""
+
     def resume(self, state: State) -> None:
         """After `open`, in its thread: look at what has happened since the checkpoint."""
 

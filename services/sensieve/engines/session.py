@@ -114,6 +114,8 @@ class Session:
             return
         partition.offset, partition.changed = records.offsets[-1] + 1, True
         self._role.metrics.records.inc(len(records.offsets))
+        if (sent := records.sent(records.offsets[0])) > 0:
+            self._role.metrics.latency.observe(max(time.time() - sent / 1000, 0.0))
         self._role.rejects.count(len(records.offsets))
         self._link.send(outgoing)
         try:

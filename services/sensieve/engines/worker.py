@@ -6,7 +6,6 @@ import threading
 import time
 from collections.abc import Callable, Mapping
 from contextlib import closing
-from functools import partial
 from typing import Any
 
 from sensieve.engines.cluster import Cluster, Topic, topics_for
@@ -93,7 +92,12 @@ class Worker:
     def _work(self, connect: Callable[[Member], Link], stop: threading.Event) -> None:
         role, cluster = self.role, self.role.cluster
         sizes = {self._keys[name]: size for name, size in role.first_sizes.items()}
-        keeper = Keeper(role, self._checkpoints, partial(first_sizes.agree_on, self._connection, sizes))
+
+        def probe() -> None:
+            first_sizes.agree_on(self._connection, sizes)
+            role.refresh()
+
+        keeper = Keeper(role, self._checkpoints, probe)
         with closing(Watcher(Cluster(role.config.settings), cluster.topics, role.reads)) as watcher:
             try:
                 Session(role, keeper, watcher, self.status).run(connect, stop)

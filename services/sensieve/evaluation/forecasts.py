@@ -123,18 +123,20 @@ class _SupportVectors(Forecaster):
         values, parts, fits = self.series.values, [], [train]
         while fits[-1] < len(values):
             fits.append(min(fits[-1] + self._settings.interval(fits[-1]), len(values)))
-        first = self._fit(train)
+        first, trust = self._fit(train), np.zeros(1, svr.TRUST)
         for start, stop in pairwise(fits):
             model = (first if start == train else self._fit(start)).model
-            parts.append(svr.paths(model, values, np.arange(start, stop), 1)[:, 0])
+            parts.append(svr.follow(model, trust, values, start, stop))
         expected, self.chosen = np.concatenate(parts), svr.describe(first.model[0])
         reach = intervals.reaches(np.r_[first.errors, values[train:] - expected])[len(first.errors) :]
         return Forecast.around(self.series.times[train:], values[train:], expected, reach)
 
     def ahead(self, steps: int) -> Forecast:
         values, (origins, length) = self.series.values, self._tried(steps, svr.FEWEST_ROWS // 2)
-        tried = svr.paths(self._fit(origins[0]).model, values, origins, length)
-        expected = svr.paths(self._fit(len(values)).model, values, np.array([len(values)]), steps)[0]
+        earlier, trust = self._fit(origins[0]).model, np.zeros(1, svr.TRUST)
+        svr.follow(earlier, trust, values, origins[0], len(values))
+        tried = svr.paths(earlier, trust, values, origins, length)
+        expected = svr.paths(self._fit(len(values)).model, trust, values, np.array([len(values)]), steps)[0]
         return self._past_the_end(expected, origins, tried)
 
     def _fit(self, rows: int) -> svr.Fit:

@@ -22,6 +22,7 @@ GENTLE = 0.5  # the paper's τ; here in typical slopes, so that the unit does no
 FEWEST_IN_TREND = 20  # windows; if any trend has fewer, one model serves all
 TUBE, LARGEST = 0.1, 10.0  # ε, and the most that a target counts, in recent changes
 FARTHEST = 4.0  # typical distances; a polynomial must not run away
+TRUST_READINGS = 100
 FOLDS, VALIDATED_ROWS = 3, 1200
 
 COSTS, DEGREES, WIDTHS, WAVES, SHARES = (
@@ -43,7 +44,11 @@ FIELDS = [
     ("supports", "f4", (WINDOW, LAGS[1])),
     ("weights", "f4", (WINDOW,)),
 ]
-MODEL = np.dtype(FIELDS)
+TRUST_FIELDS = [
+    ("agreement", "f8"),
+    ("boldness", "f8"),
+]  # fading means: predicted times actual change, and times itself
+MODEL, TRUST = np.dtype(FIELDS), np.dtype(TRUST_FIELDS)
 
 
 class Kernel(NamedTuple):
@@ -223,20 +228,45 @@ def _describe_all(models: Array, values: Array) -> tuple[Array, Array, Array]:
 
 
 @helper
-def predict(model: Row, values: Array) -> float:
-    """The value that follows these."""
+def predict(model: Row, values: Array) -> tuple[float, float]:
+    """The change that follows these values, in recent changes; and their size."""
     if not model.lags:
-        return float(values[-1])
+        return 0.0, 0.0
     inputs = np.empty(model.lags, np.float32)
     trend, size = _describe(model, values, inputs)
     change = model.intercepts[trend]
     for index in range(model.starts[trend], model.starts[trend + 1]):
         change += model.weights[index] * _similarity(model.kernel, inputs, model.supports[index])
-    return float(values[-1] + change * size)
+    return float(change), size
+
+
+@helper
+def trusted(trust: Row) -> float:
+    """The share of the predicted changes that has lately come true. A model that no longer fits gives way."""
+    return float(min(max(trust.agreement / trust.boldness, 0.0), 1.0)) if trust.boldness else 1.0
+
+
+@helper
+def note(trust: Row, predicted: float, size: float, change: float) -> None:
+    if size:
+        actual = min(max(change / size, -FARTHEST), FARTHEST)
+        trust.agreement += (predicted * actual - trust.agreement) / TRUST_READINGS
+        trust.boldness += (predicted * predicted - trust.boldness) / TRUST_READINGS
 
 
 @kernel
-def paths(models: Array, values: Array, origins: Array, steps: int) -> Array:
+def follow(models: Array, trusts: Array, values: Array, start: int, stop: int) -> Array:
+    """The forecasts of these values, each one step ahead."""
+    result = np.empty(stop - start)
+    for index in range(start, stop):
+        change, size = predict(models[0], values[:index])
+        result[index - start] = values[index - 1] + trusted(trusts[0]) * change * size
+        note(trusts[0], change, size, values[index] - values[index - 1])
+    return result
+
+
+@kernel
+def paths(models: Array, trusts: Array, values: Array, origins: Array, steps: int) -> Array:
     """For each origin, the forecasts of the values from that index on, each of which is fed back for the next."""
     result, path = np.empty((len(origins), steps)), np.empty(SPAN + steps)
     for index in range(len(origins)):
@@ -244,5 +274,6 @@ def paths(models: Array, values: Array, origins: Array, steps: int) -> Array:
         for place in range(known):
             path[place] = values[origins[index] - known + place]
         for step in range(steps):
-            path[known + step] = result[index, step] = predict(models[0], path[: known + step])
+            change, size = predict(models[0], path[: known + step])
+            path[known + step] = result[index, step] = path[known + step - 1] + trusted(trusts[0]) * change * size
     return result

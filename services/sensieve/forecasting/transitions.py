@@ -34,12 +34,14 @@ class Search:
         """Each operator keeps for a while the factor that does best. A round with too small a gain ends the search."""
         gain = np.inf
         while self.evaluations < evaluations and gain > least_gain:
-            before = self.value
+            before, origin = self.value, self.best
             for operator in self._expansion, self._rotation, self._axesion:
                 trials = np.concatenate([operator(factor) for factor in FACTORS])  # equation 16
                 factor = FACTORS[self._try(trials) // SAMPLES]
                 for _ in range(PERIOD):
                     self._step(operator, factor)
+            # Not in the paper: one translation along the whole round's move, which follows a narrow valley.
+            self._try(self.best + np.geomspace(0.1, 1000, SAMPLES)[:, None] * (self.best - origin))
             gain = before - self.value
         return self
 

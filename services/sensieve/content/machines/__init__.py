@@ -14,6 +14,7 @@ from sensieve.config import Config
 from sensieve.content import intake
 from sensieve.content.machines.alignment import Channel
 from sensieve.content.machines.machine import Machine
+from sensieve.content.windows import Windows
 from sensieve.records import LARGEST_VALUE, MAX_CHANNELS, Batch
 from sensieve.state import Changes, Fields, by_owner, owned
 from sensieve.times import NEVER
@@ -65,7 +66,7 @@ class Machines:
         return places
 
     def judge(
-        self, batch: Batch, places: Mapping[int, Place], trained: Mapping[str, Fields], now: int
+        self, batch: Batch, places: Mapping[int, Place], trained: Mapping[str, Fields], windows: Windows, now: int
     ) -> tuple[Batch, Array, Verdicts]:
         """A reading that completes a row gives way to it, and the other channels' become missing. Also their fates."""
         sensor, time, value = batch.sensor.copy(), batch.time.copy(), batch.value.copy()
@@ -85,7 +86,7 @@ class Machines:
         parts, details = [np.zeros(0, SCORED)], dict[int, Detail]()
         for name, found in completed.items():
             indices, row_times, rows = map(list, zip(*found, strict=True))
-            verdicts, named = self.by_name[name].judge(row_times, rows)
+            verdicts, named = self.by_name[name].judge(row_times, rows, windows.of(name))
             verdicts["position"] = positions = batch.position[indices]
             details |= {int(positions[row]): detail for row, detail in named.items()}
             for index in indices if self._config.table else ():  # the table may list the channels, and not the machine

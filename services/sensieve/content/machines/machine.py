@@ -18,6 +18,7 @@ from sensieve.compiled import Array
 from sensieve.config.settings import MachineRule
 from sensieve.content.machines.alignment import Alignment
 from sensieve.content.machines.samples import Samples, widened
+from sensieve.content.windows import HELD, mode_at, relearning
 from sensieve.detectors.base import LARGEST_SCORE
 from sensieve.detectors.machines import model_for
 from sensieve.detectors.machines.base import WINDOW, Arrays, Model, Relations, Tuning
@@ -48,6 +49,7 @@ class _Progress(Struct):
     healthy_time: int = 0
     stopped: bool = False
     settling: int = 0
+    relearned: int = 0  # the end of the latest maintenance window after which it has
     time: int = -NEVER
 
 
@@ -78,18 +80,23 @@ class Machine:
         if self._model_changed:  # its detector has changed
             self.progress.warm, self.progress.takes_effect, self.progress.fitted_rows = False, 0, 0
 
-    def judge(self, times: list[int], rows: list[list[float]]) -> tuple[Array, dict[int, Detail]]:
+    def judge(self, times: list[int], rows: list[list[float]], windows: Array) -> tuple[Array, dict[int, Detail]]:
         """A SCORED row for each, and the channels to name for those that are flagged."""
         verdicts, details = np.zeros(len(times), SCORED), dict[int, Detail]()
         for name in "value", "expected", "lower", "upper", "score", "health":
             verdicts[name] = np.nan
         verdicts["signal"], verdicts["time"] = MACHINE, times
-        kinds = [(self._running(row), len(row)) for row in rows]
+        held, relearn, seen = [False] * len(times), [0] * len(times), max(self.progress.relearned, self.progress.began)
+        for index, time in enumerate(times if len(windows) else ()):
+            held[index] = mode_at(windows.view(np.recarray), 0, len(windows), time) == HELD
+            relearn[index] = int(relearning(windows.view(np.recarray), 0, len(windows), seen, time))
+        kinds = [(self._running(row, held=h), len(row), end) for row, h, end in zip(rows, held, relearn, strict=True)]
         start, expiry = 0, parse_duration(self.rule.expire_after)
         while start < len(times):
-            if times[start] - self.progress.time > expiry:
+            (running, width, repaired), stop = kinds[start], start + 1
+            if times[start] - self.progress.time > expiry or repaired > self.progress.relearned:
+                self.progress.relearned = max(repaired, self.progress.relearned)
                 self._begin_again()
-            (running, width), stop = kinds[start], start + 1
             if running:
                 self._before_row(times[start], width, verdicts[start:stop])
             last_row, last_time = self._next_event() if running else (NEVER, NEVER)
@@ -122,14 +129,14 @@ class Machine:
             changes["model"], self._model_changed = msgpack.encode(self.fitted) if self.fitted else None, False
         return changes
 
-    def _running(self, row: list[float]) -> bool:
+    def _running(self, row: list[float], *, held: bool) -> bool:
         """While the condition's channel is missing, its last word stands."""
         progress, condition = self.progress, self.rule.condition
         if condition and condition.channel in self.channels:
             index = list(self.channels).index(condition.channel)
             if index < len(row) and not math.isnan(row[index]):
                 progress.stopped = not condition.holds(row[index])
-        progress.settling = SETTLING_ROWS + 1 if progress.stopped else max(progress.settling - 1, 0)
+        progress.settling = SETTLING_ROWS + 1 if progress.stopped or held else max(progress.settling - 1, 0)
         return not progress.settling
 
     def _rest(self, verdicts: Array) -> None:
@@ -219,7 +226,8 @@ class Machine:
         self._relations = Relations(fitted.arrays["precision"]) if fitted else None
 
     def _begin_again(self) -> None:
-        self.progress = _Progress(stopped=self.progress.stopped, settling=self.progress.settling)
+        last = self.progress
+        self.progress = _Progress(stopped=last.stopped, settling=last.settling, relearned=last.relearned)
         self._samples.clear()
         self._use(None)
         self._pending, self._model_changed, self._memory, self._recent = None, True, {}, np.zeros((0, 0))

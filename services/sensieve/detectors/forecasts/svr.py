@@ -17,7 +17,7 @@ class Svr(refitting.Refitting):
     default_warmup, least_warmup = 200, svr.LAGS[1]
     options = ("kernel", "trends", "refit")
     window, first_fit, default_refit = svr.WINDOW, 128, svr.REFIT_ROWS
-    state = np.dtype(refitting.fields(svr.WINDOW) + svr.FIELDS + intervals.FIELDS)
+    state = np.dtype(refitting.fields(svr.WINDOW) + svr.FIELDS + svr.TRUST_FIELDS + intervals.FIELDS)
 
     def __init__(self, rule: Rule) -> None:
         super().__init__(rule)
@@ -43,14 +43,15 @@ class Svr(refitting.Refitting):
 def _run(states: Array, slots: Array, readings: Array, chosen: Array, sigmas: float) -> int:
     for done in range(len(chosen)):
         sensor, reading = states[slots[chosen[done]]], readings[chosen[done]]
-        expected = reading.value
-        if sensor.count:
-            expected = svr.predict(sensor, refitting.latest(sensor.values, sensor.count, svr.SPAN))
+        recent = refitting.latest(sensor.values, sensor.count, svr.SPAN)
+        last, (change, size) = recent[-1] if sensor.count else reading.value, svr.predict(sensor, recent)
+        expected = last + svr.trusted(sensor) * change * size
         widening = math.sqrt(min(max(reading.gap / reading.cadence, 1.0), LONGEST_GAP)) if reading.cadence else 1.0
         reach = intervals.reach(sensor) * widening * sigmas / intervals.SIGMAS
         value = refitting.judge(sensor, reading, expected, reach, reach, sigmas)
         if not (reading.probe or reading.frozen):
             if sensor.count:
+                svr.note(sensor, change, size, value - last)
                 intervals.note(sensor, (value - expected) / widening)
             if refitting.enter(sensor, value):
                 return done + 1

@@ -3,19 +3,17 @@
 https://docs.confluent.io/platform/current/schema-registry/develop/api.html
 """
 
-import base64
-import http.client
-from contextlib import closing
-from urllib.parse import quote, urlsplit
+from urllib.parse import quote
 
 import msgspec
 from msgspec import Struct, field
 
 from sensieve.config.settings import RegistrySection
-from sensieve.credentials import Credentials, explain_tls
+from sensieve.endpoint import Endpoint, Unanswered
 from sensieve.errors import InputError, RegistryTrouble
 
 REQUEST_SECONDS = 5
+ACCEPTED = "application/vnd.schemaregistry.v1+json, application/json"
 NOT_FOUND = (40401, 40402, 40403)  # a subject, a version or a schema; any other 404 means a wrong address
 MOST_REFERENCES = 100
 
@@ -35,20 +33,11 @@ class _Answer(Struct):
 class Registry:
     def __init__(self, settings: RegistrySection) -> None:
         try:
-            self._url = url = urlsplit(settings.url or "")
-            usable = url.scheme in ("http", "https") and url.hostname and url.port != 0 and url.path.isascii()
+            self._endpoint = Endpoint("registry", settings.url or "", settings, REQUEST_SECONDS)
         except ValueError:
-            usable = False
-        if not usable:
-            raise InputError("Avro needs a schema registry; set registry.url or SENSIEVE_REGISTRY to its http(s) URL")
-        if url.username is not None:
-            raise InputError("the registry's URL holds a login; set SENSIEVE_REGISTRY_USER and _PASSWORD instead")
-        credentials = Credentials.load("registry", settings)
-        self._tls = credentials.tls() if url.scheme == "https" else None
-        self._headers = {"Accept": "application/vnd.schemaregistry.v1+json, application/json"}
-        if credentials.user:
-            login = f"{credentials.user}:{credentials.password or ''}".encode()
-            self._headers["Authorization"] = f"Basic {base64.b64encode(login).decode()}"
+            raise InputError(
+                "Avro needs a schema registry; set registry.url or SENSIEVE_REGISTRY to its http(s) URL"
+            ) from None
 
     def avro_schemas(self, number: int) -> list[str]:
         """The schema with this id, after all that it refers to. Nothing if one of them is not there."""
@@ -68,21 +57,13 @@ class Registry:
         return texts if number < 2**31 and add(self._get(f"/schemas/ids/{number}")) else []
 
     def _get(self, path: str) -> _Answer:
-        """Redirections are not followed, so the login goes nowhere else."""
-        url, server = self._url, f"the schema registry at {self._url.netloc}"
-        connection = (
-            http.client.HTTPSConnection(url.netloc, timeout=REQUEST_SECONDS, context=self._tls)
-            if self._tls
-            else http.client.HTTPConnection(url.netloc, timeout=REQUEST_SECONDS)
-        )
+        server = f"the schema registry at {self._endpoint.address}"
         try:
-            with closing(connection):
-                connection.request("GET", url.path.rstrip("/") + path, headers=self._headers)
-                response = connection.getresponse()
-                status, body = response.status, response.read()
-        except (OSError, http.client.HTTPException) as error:
-            cause = explain_tls(str(error), "registry")
-            raise RegistryTrouble(f"{server} {cause or 'does not answer; start it, or correct registry.url'}") from None
+            status, body = self._endpoint.request("GET", path, {"Accept": ACCEPTED})
+        except Unanswered as cause:
+            raise RegistryTrouble(
+                f"{server} {str(cause) or 'does not answer; start it, or correct registry.url'}"
+            ) from None
         if status in (401, 403):
             raise RegistryTrouble(f"{server} denies access; correct SENSIEVE_REGISTRY_USER and _PASSWORD")
         try:

@@ -1,0 +1,1 @@
+- targets: ["content:9701", "context:9702", "notify:9703"]

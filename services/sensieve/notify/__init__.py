@@ -1,0 +1,1 @@
+"""Delivers the alert topic to Alertmanager and to webhooks."""
