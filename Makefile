@@ -22,7 +22,8 @@ lint: .venv/tools
 
 bench: install .venv/tools
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[bench]'
-	for name in nab fleet surge quiet batteries dodgers load machines forecasts long_files; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in nab fleet surge quiet batteries dodgers load machines forecasts long_files speed scale; do \
+		PYTHONPATH=deploy/local $(BIN)/python benchmarks/$$name.py || exit; done
 	$(BIN)/pytest benchmarks/replay.py benchmarks/faults.py -q -s
 
 servers: .venv/installed

@@ -1,9 +1,11 @@
 """Servers that a test may stop and start, and that offer TLS and logins beside their open ports."""
 
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
+import redis
 import trustme
 from cryptography.hazmat.primitives import serialization
+from redis.crc import key_slot
 
 import servers
 from sensieve.demo.servers import LOOPBACK, free_port, store
@@ -98,3 +100,36 @@ class Redis(_Server):
 
     def start(self):
         self.process = store(self._folder, self.port, *map(str, self._options))
+
+
+class RedisCluster(ExitStack):
+    """Three primaries."""
+
+    def __init__(self, folder):
+        super().__init__()
+        buses = [free_port() for _ in range(3)]
+        self.nodes = [
+            self.enter_context(
+                Redis(folder / f"node-{bus}", "--cluster-enabled", "yes", "--cluster-port", bus, "--appendonly", "yes")
+            )
+            for bus in buses
+        ]
+        self.clients = [redis.from_url(node.url, decode_responses=True) for node in self.nodes]
+        for number, client in enumerate(self.clients):
+            client.execute_command("CLUSTER", "ADDSLOTSRANGE", number * 16384 // 3, (number + 1) * 16384 // 3 - 1)
+            client.execute_command("CLUSTER", "MEET", LOOPBACK, self.nodes[0].port, buses[0])
+        self.nodes[0].process.wait_until(
+            lambda: all(each.execute_command("CLUSTER INFO")["cluster_state"] == "ok" for each in self.clients)
+        )
+
+    def move(self, key):
+        """Its slot, to the next node."""
+        slot, old = key_slot(key.encode()), next(n for n, client in enumerate(self.clients) if client.keys(key))
+        source, target = self.clients[old], self.clients[new := (old + 1) % 3]
+        source_id, target_id = (each.execute_command("CLUSTER", "MYID") for each in (source, target))
+        target.execute_command("CLUSTER", "SETSLOT", slot, "IMPORTING", source_id)
+        source.execute_command("CLUSTER", "SETSLOT", slot, "MIGRATING", target_id)
+        keys = source.execute_command("CLUSTER", "GETKEYSINSLOT", slot, 100)
+        source.migrate(LOOPBACK, self.nodes[new].port, keys, 0, 30_000)
+        for client in target, *self.clients:
+            client.execute_command("CLUSTER", "SETSLOT", slot, "NODE", target_id)

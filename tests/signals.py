@@ -108,7 +108,7 @@ def saved(stage, store):
         if data is None:
             store.pop(name, None)
         else:
-            store[name] = data
+            store[name] = bytes(data)
     return dict(store)
 
 

@@ -1,6 +1,6 @@
 import numpy as np
 
-from sensieve.state import SensorTable, Table
+from sensieve.state import PAGE_BYTES, SensorTable, Table, size_of
 from signals import saved
 
 ROW = np.dtype([("level", "f8"), ("week", "f4", (300,))])
@@ -29,3 +29,14 @@ def test_rows_stored_before_a_field_was_added_still_open():
         table = Table("t", wider, saved(table, store))
         assert table.rows["level"].tolist() == list(range(50))
         assert not table.rows["extra"].any()
+
+
+def test_a_large_table_keeps_its_rows_as_it_grows_and_saves_only_what_changed():
+    table = Table("t", ROW, {})
+    for _ in range(5):
+        rows = table.allocate(12_000)
+        table.rows["level"][rows] = rows
+    assert table.rows["level"].tolist() == list(range(60_000))
+    assert size_of(table.changes()) > 60_000 * ROW.itemsize
+    table.touch(np.array([7, 50_000]))
+    assert 2 * ROW.itemsize <= size_of(table.changes()) <= 2 * PAGE_BYTES

@@ -7,6 +7,11 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations: {summary: "No {{ $labels.stage }} worker is running, so nothing is judged."}
+      - alert: SensieveNotifyMissing  # delete this one if you consume the alerts in some other way
+        expr: absent(sensieve_info{stage="notify"})
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "No notify process is running, so no incident pages anybody."}
       - alert: SensieveProcessDown
         expr: up == 0 and on (job, instance) last_over_time(sensieve_info[1d])
         for: 5m

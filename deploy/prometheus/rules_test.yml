@@ -149,3 +149,13 @@ tests:
         exp_alerts:
           - exp_labels: {receiver: pager, severity: critical}
             exp_annotations: {summary: "Alerts do not reach pager."}
+  - interval: 1m
+    input_series:
+      - {series: 'sensieve_info{stage="notify"}', values: 1x10}
+    alert_rule_test:
+      - {alertname: SensieveNotifyMissing, eval_time: 10m, exp_alerts: []}
+      - alertname: SensieveNotifyMissing
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {stage: notify, severity: critical}
+            exp_annotations: {summary: "No notify process is running, so no incident pages anybody."}

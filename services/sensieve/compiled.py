@@ -4,19 +4,25 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from llvmlite import ir
 from numba.core import event
-from numba.extending import register_jitable
+from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Row = Any  # one element of a structured array, whose fields a kernel reads as attributes
 
+CACHE_LINE = 64
+AHEAD = 4  # readings
+LONGEST_SMALL = 200  # bytes
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def helper(function: Function) -> Function:
-    """A part of a kernel. It is compiled into its callers, which is quicker than compiling it to stand alone."""
-    return cast(Function, register_jitable(error_model="numpy", no_cfunc_wrapper=True)(function))
+    """A part of a kernel. It is compiled into its callers, which spares a call and its reference counts."""
+    return cast(Function, register_jitable(error_model="numpy", no_cfunc_wrapper=True, forceinline=True)(function))
 
 
 def kernel(function: Function) -> Function:
@@ -27,6 +33,34 @@ def kernel(function: Function) -> Function:
     Numba's cache does not notice a change in a kernel called from another file; `make` clears it.
     """
     return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _prefetch(_: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer, whole = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, whole, whole, whole])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        builder.call(function, [builder.inttoptr(arguments[0], pointer), whole(0), whole(3), whole(1)])
+        return context.get_dummy_value()
+
+    return numba.void(numba.int64), generate
+
+
+@helper
+def fetch_soon(rows: Array, row: int, start: int, length: int) -> None:
+    """Ask the CPU for these bytes of a row. A large fleet's state is far beyond its caches."""
+    first = np.int64(rows.ctypes.data) + row * rows.itemsize + start
+    for offset in range(0, length + CACHE_LINE - 1, CACHE_LINE):
+        _prefetch(first + offset)
+
+
+def small_first(fields: list[Any]) -> tuple[np.dtype[Any], int]:
+    """A row in which the long tables come last, and the bytes before those: what every reading needs."""
+    given = np.dtype(fields)
+    tables = [field for field in fields if given[field[0]].itemsize > LONGEST_SMALL]
+    small = [field for field in fields if field not in tables]
+    return np.dtype(small + tables), np.dtype(small).itemsize
 
 
 @helper

@@ -4,7 +4,9 @@ Stored rows carry their layout and are read by field name. A field added later s
 so adding one needs no migration.
 """
 
+import mmap
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from itertools import repeat
 from typing import Any, Protocol
@@ -17,11 +19,13 @@ from numpy.typing import NDArray
 from sensieve.compiled import Array
 
 Fields = Mapping[str, bytes]
-Changes = dict[str, bytes | None]  # None deletes the field
+# None deletes the field. A memoryview is lent: it holds only until the state is next changed.
+Changes = dict[str, bytes | memoryview | None]
 
 FORMAT = 1  # of everything that is stored; docs/architecture.md describes it
 PAGE_BYTES = 8192  # few enough Redis fields, yet little unchanged state rewritten
 TEXTS_PER_PAGE = 256
+PIECE_BYTES = 2**24
 
 
 class Packed(Struct, array_like=True):
@@ -60,18 +64,27 @@ def from_plain(stored: Mapping[str, Plain]) -> dict[str, Array]:
     return {name: np.frombuffer(bytearray(each.data), each.kind).reshape(each.shape) for name, each in stored.items()}
 
 
-def owned(kind: str, owner: str, parts: Mapping[str, bytes | None]) -> Changes:
+def owned(kind: str, owner: str, parts: Mapping[str, bytes | memoryview | None]) -> Changes:
     """The fields of one fleet or machine, named so that they can share a checkpoint with others'."""
     return {f"{kind}/{owner}/{part}": data for part, data in parts.items()}
 
 
 def by_owner(kind: str, fields: Fields) -> dict[str, dict[str, bytes]]:
     found: dict[str, dict[str, bytes]] = {}
-    for name, data in fields.items():
+    for name in fields:
         if name.startswith(f"{kind}/"):
             owner, _, part = name.removeprefix(f"{kind}/").rpartition("/")
-            found.setdefault(owner, {})[part] = data
+            found.setdefault(owner, {})[part] = fields[name]
     return found
+
+
+def size_of(changes: Changes) -> int:
+    return sum(map(len, filter(None, changes.values())))
+
+
+def present(changes: Changes) -> dict[str, bytes]:
+    """The fields that are not deleted, as copies."""
+    return {name: bytes(data) for name, data in changes.items() if data is not None}
 
 
 def copy_fields(source: Array, target: Array) -> None:
@@ -108,6 +121,7 @@ class Table:
         """Start from what `fields` holds under this name, or empty."""
         self.name = name
         self.rows: Array = np.zeros(0, dtype)
+        self._room: bytearray | mmap.mmap = bytearray()
         self._head = _Head(_layout(dtype), 0, max(1, PAGE_BYTES // dtype.itemsize), [])
         self._head_changed = False
         self._changed = np.zeros(0, bool)
@@ -118,7 +132,7 @@ class Table:
         return self._head.size - len(self._head.free)
 
     def allocate(self, count: int) -> NDArray[np.intp]:
-        """Numbers of `count` zeroed rows. This may replace `rows` with a longer array."""
+        """Numbers of `count` zeroed rows. This replaces `rows`, and the old array must not be used."""
         head = self._head
         reused = [head.free.pop() for _ in range(min(count, len(head.free)))]
         fresh = np.arange(head.size, head.size + count - len(reused))
@@ -141,7 +155,8 @@ class Table:
         """What differs from the last call."""
         head = self._head
         pages = range(self._pages(head.size)) if everything else np.flatnonzero(self._changed).tolist()
-        changes: Changes = {f"{self.name}:{page}": self.rows[self._span(page)].tobytes() for page in pages}
+        data, size = memoryview(self._room)[: self.rows.nbytes], head.page_rows * self.rows.itemsize
+        changes: Changes = {f"{self.name}:{page}": data[page * size : (page + 1) * size] for page in pages}
         if self._head_changed or everything:
             changes[self.name] = msgpack.encode(head)
         self._changed[:] = False
@@ -156,23 +171,43 @@ class Table:
         return slice(page * self._head.page_rows, min((page + 1) * self._head.page_rows, self._head.size))
 
     def _resize(self, size: int) -> None:
-        if size > len(self.rows):
-            rows = np.zeros(max(size, len(self.rows) * 3 // 2), self.rows.dtype)
-            rows[: len(self.rows)].view(np.uint8)[:] = self.rows.view(np.uint8)
-            self.rows = rows
-            self._changed = np.pad(self._changed, (0, self._pages(len(rows)) - len(self._changed)))
+        dtype = self.rows.dtype
+        if size * dtype.itemsize > len(self._room):
+            self._room = _moved(self._room, max(size * dtype.itemsize, 2 * len(self._room)))
+            self._changed = np.pad(
+                self._changed, (0, self._pages(len(self._room) // dtype.itemsize) - len(self._changed))
+            )
+        self.rows = np.frombuffer(self._room, dtype, size)
         self._head.size = size
 
     def _restore(self, fields: Fields) -> None:
         layout = self._head.layout
         self._head = head = msgpack.decode(fields[self.name], type=_Head)
         self._resize(head.size)
+        room, size = memoryview(self._room), self.rows.itemsize
         for page in range(self._pages(head.size)):
-            self.rows[self._span(page)] = unpack(Packed(head.layout, fields[f"{self.name}:{page}"]), self.rows.dtype)
+            span, data = self._span(page), fields[f"{self.name}:{page}"]
+            if head.layout != layout:
+                data = unpack(Packed(head.layout, data), self.rows.dtype).tobytes()
+            room[span.start * size : span.stop * size] = data
         if head.layout != layout:
             head.layout = layout
             self._head_changed = True
             self.touch(np.arange(head.size))
+
+
+def _moved(old: bytearray | mmap.mmap, size: int) -> bytearray | mmap.mmap:
+    """Into more room. A large one takes no memory until it is used, and gives it back piece by piece as it moves."""
+    new = bytearray(size) if size < PIECE_BYTES else mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
+    if isinstance(new, mmap.mmap) and hasattr(mmap, "MADV_HUGEPAGE"):
+        with suppress(OSError):
+            new.madvise(mmap.MADV_HUGEPAGE)
+    for start in range(0, len(old), PIECE_BYTES):
+        piece = memoryview(old)[start : start + PIECE_BYTES]
+        new[start : start + len(piece)] = piece
+        if isinstance(old, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+            old.madvise(mmap.MADV_DONTNEED, start, len(piece))
+    return new
 
 
 class Texts:
@@ -184,6 +219,7 @@ class Texts:
         self._changed: set[int] = set()
         while (page := f"{name}:{len(self.values) // TEXTS_PER_PAGE}") in fields:
             texts = msgpack.decode(fields[page], type=list[str])
+            texts = list(map(dict(zip(texts, texts, strict=True)).__getitem__, texts))  # equal ones share their memory
             self.values += texts + [""] * (TEXTS_PER_PAGE - len(texts))
 
     def __getitem__(self, row: int) -> str:

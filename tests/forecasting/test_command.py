@@ -54,6 +54,14 @@ def test_each_model_beats_persistence_on_a_load_and_never_looks_ahead(model):
     np.testing.assert_allclose(future["forecast"], load[900:906], rtol=0.15 if model == "gpr" else 0.06)
 
 
+def test_a_series_may_turn_negative_and_have_a_glitch():
+    values = np.linspace(20, -7, 300) + 0.2 * noise(300)
+    values[205] = 9999
+    write_long("in.csv", fleet({"a": values}))
+    table = forecast("in.csv", "--model", "svr")[0]
+    assert (table["forecast"] - table["actual"]).abs().max() < 2
+
+
 def test_a_meter_is_forecast_as_its_register():
     register = np.cumsum(5 + 0.1 * noise(400))
     write_long("in.csv", fleet({"a": register}, HOUR // 2))

@@ -42,6 +42,32 @@ def test_a_long_stop_is_not_learned_and_the_unit_of_wind_does_not_matter():
         assert (scores[2000:][(wind[2000:] > 7) & (wind[2000:] < 18)] >= 1).all()
 
 
+def test_a_loggers_fault_during_the_warm_up_is_forgotten():
+    wind, power = turbine(3000)
+    wind[50:59], power[50:59] = 8, 9_999_999
+    assert [row for row in judged_turbine(wind, power).raised if row > 400] == []
+
+
+def test_the_wind_is_found_by_its_usual_name():
+    wind, power = turbine(1000)
+    wind[900], power[900] = 10, 0
+    np.savetxt(
+        "in.csv",
+        np.c_[1e9 + 600 * np.arange(1000), power, wind],
+        "%.12g",
+        ",",
+        header="time,kw,wind_speed",
+        comments="",
+    )
+    assert [
+        alert["value"] for alert in json_lines(sensieve("detect", "in.csv", "--detector", "power-curve").stdout)
+    ] == [0, 0]
+
+
+def test_gpr_is_quiet_on_a_sensor_that_has_come_to_rest():
+    assert (one(np.r_[5 + 0.1 * noise(200), np.zeros(200)], detector="gpr").readings["score"][230:] < 1).all()
+
+
 def test_gpr_follows_a_yearly_series_and_flags_its_break():
     values = 10 * 1.25 ** np.arange(20) * (1 + 0.01 * noise(20))
     values[17] *= 0.6

@@ -1,13 +1,17 @@
 import json
+from datetime import datetime
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from sensieve.config import Config
 from sensieve.demo.simulation import simulate
-from sensieve.formats import wire
-from sensieve.records import MAX_READINGS, MAX_RECORD_BYTES
+from sensieve.formats import quick, wire
+from sensieve.records import MAX_READINGS, MAX_RECORD_BYTES, Records
 from signals import MONDAY, configured
+from strategies import damaged
 
 
 def record(**fields):
@@ -105,3 +109,44 @@ def test_input_beyond_a_limit_is_rejected_whole_with_the_limit():
     assert [problem.cause for problem in decoded.problems.values()] == ["too_deep"] * 2 + ["too_large"] * 2
     assert str(decoded.problems[2]) == "the record holds 100,001 readings; send at most 100,000"
     assert not len(decoded.batch)
+
+
+STAMPS = st.one_of(
+    st.datetimes(timezones=st.timezones()).map(datetime.isoformat),
+    st.datetimes().map(lambda moment: f"{moment.isoformat()}Z"),
+    st.from_regex(
+        r"20[02]\d-[01]\d-[0-3]\d[T ][0-2]\d:[05-6]\d:[05-6]0(\.\d{0,7})?(Z|[-+,][02]\d:?[06]0|)", fullmatch=True
+    ),
+    st.integers(-(10**20), 10**20),
+    st.floats(),
+)
+CONTEXTS = st.dictionaries(
+    st.sampled_from(["site", "timezone", "t"]), st.sampled_from([7, 1.5, "UTC", "x" * 300, [[]]])
+)
+READINGS = st.fixed_dictionaries(
+    {
+        "sensor_id": st.sampled_from(["a", "é", "", "x" * 257]) | st.just("b"),
+        "timestamp": STAMPS,
+        "value": st.none() | st.floats() | st.integers(),
+    },
+    optional={
+        "context": CONTEXTS,
+        "values": st.none() | st.just({"x": 1}),
+        "more": st.sampled_from([1, json.loads("[" * 40 + "]" * 40)]),
+    },
+)
+RECORDS = (READINGS | st.lists(READINGS, max_size=3)).map(lambda each: json.dumps(each).encode())
+
+
+@settings(max_examples=400)
+@given(st.lists(RECORDS | RECORDS | damaged(RECORDS) | st.none(), max_size=4))
+def test_the_quick_decoder_gives_what_the_careful_one_does(values):
+    def told(decoded):
+        batch, problems = decoded.batch, {index: (each.cause, str(each)) for index, each in decoded.problems.items()}
+        contexts = [batch.context_at(index) or None for index in range(len(batch))]
+        return batch.ids, batch.time.tolist(), str(batch.value.tolist()), batch.position.tolist(), contexts, problems
+
+    offsets = range(5, 5 + len(values))
+    assert told(quick.Decoder(Config())(Records("", 0, offsets, values, None, lambda _: 0))) == told(
+        wire.decode(values, offsets, Config())
+    )

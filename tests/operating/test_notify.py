@@ -112,13 +112,16 @@ def test_a_new_receiver_is_spared_incidents_that_ended_long_ago(deployment, monk
     monkeypatch.setenv("SENSIEVE_WEBHOOK_SECRET", "plain text")
     deployment.cluster.prepare("alerts")
     with closing(deployment.cluster.producer()) as producer:
-        for data in alert("over"), alert("open"), alert("over", "resolved"):
+        for data in alert("open"), alert("over"), alert("over", "resolved"):
             producer.send(
                 deployment.cluster.name("alerts"), data, b"a", timestamp_ms=int(time.time() - 7200) * 1000
             ).get(30)
     deployment.send(alert("recent"), alert("recent", "resolved"), topic="alerts")
     with Hook() as hook:
-        notifier = deployment.start("notify", "--webhook", hook.url)
+        hook.failures, first = 10**6, deployment.start("notify", "--webhook", hook.url)
+        deployment.wait(lambda: hook.refused)
+        deployment.stop(first)
+        hook.failures, notifier = 0, deployment.start("notify", "--webhook", hook.url)
         deployment.wait(lambda: notifier.metric("notify_delivered_total") and not notifier.metric("notify_lag_records"))
     assert sorted(body["id"] for body in hook.bodies()) == ["open", "recent", "recent"]
 

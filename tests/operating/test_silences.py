@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from deployment import calm, json_lines, reading, sensieve, story
 from sensieve.engines.in_process import Pipeline
@@ -45,9 +46,25 @@ def test_an_open_incident_ends_with_the_window_and_fires_again_after_it(fault, c
     batch = fleet(series)
     batch = only(batch, (batch.sensor == 1) | (batch.time < MONDAY + 400 * HOUR) | (fault != "silent"))
     config = configured(sensors=[{"max": 80, "detector": "gaussian"}])
-    told = judged(batch, window(450, 500), config=config, cuts=sorted(cuts))[0]
+    told = judged(
+        batch, silence := replace(window(450, 500), start=MONDAY + 449 * HOUR + 7), config=config, cuts=sorted(cuts)
+    )[0]
+    assert told == judged(batch, silence, config=config)[0]
     assert [(kind, status) for kind, _, status in told] == [(fault, "firing"), (fault, "resolved"), (fault, "firing")]
     assert told[2][1] == stamp(505 if fault == "silent" else 500)
+
+
+def test_a_sensor_that_is_still_silent_fires_again_when_its_window_is_removed():
+    batch = fleet({"a": noise(600), "b": noise(600, 1)})
+    batch, pipeline, told = (
+        only(batch, (batch.sensor == 1) | (batch.time < MONDAY + 400 * HOUR)),
+        Pipeline(configured()),
+        [],
+    )
+    for part, silences in (batch[:870], [window(450, 500)]), (batch[870:], []):
+        pipeline.content.sensors.set_silences(silences)
+        told += [alert.status for alert in pipeline.step(part, part.sensor, NEVER).alerts]
+    assert told == ["firing", "resolved", "firing"]
 
 
 def test_a_sensor_that_is_switched_off_for_the_window_is_not_called_silent():

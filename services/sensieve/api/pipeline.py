@@ -19,7 +19,7 @@ from sensieve.errors import InputError
 from sensieve.formats import scores
 from sensieve.formats.options import DATE_ORDERS, ReadOptions
 from sensieve.records import Alert, Batch
-from sensieve.state import FORMAT, Changes
+from sensieve.state import FORMAT, present
 from sensieve.times import NEVER
 
 if TYPE_CHECKING:
@@ -116,7 +116,7 @@ class Pipeline:
         if self._stages.holding:
             raise InputError("some readings wait for more of their time; call push([]) before save()")
         content, context = (stage.changes(everything=True) for stage in (self._stages.content, self._stages.context))
-        return msgpack.encode(_Saved(FORMAT, self._position, _present(content), _present(context), self._roles))
+        return msgpack.encode(_Saved(FORMAT, self._position, present(content), present(context), self._roles))
 
     def _judge(self, parts: Iterable[Batch], *, more: bool, as_pandas: bool) -> Result[Any]:
         stages, before = self._stages, self._stages.skipped.copy()
@@ -180,7 +180,3 @@ def _read_options(options: Mapping[str, Any]) -> ReadOptions:
         if name.endswith("_column")
     }
     return ReadOptions(**{**options, **listed})
-
-
-def _present(changes: Changes) -> dict[str, bytes]:
-    return {name: data for name, data in changes.items() if data is not None}

@@ -20,7 +20,7 @@ def check(connection: Connection) -> Iterator[Finding]:
         transaction.multi()
         transaction.hset(key, "field", 1).expire(key, 60).rename(key, f"{key}:2").persist(f"{key}:2").delete(f"{key}:2")
 
-    with connection.use() as client:
+    with connection.use(key) as client:
         client.transaction(write, key)
         yield Finding("ok", "Redis", "takes writes and transactions")
         try:
@@ -33,10 +33,12 @@ def check(connection: Connection) -> Iterator[Finding]:
             snapshots = client.config_get("save").get("save")
         except redis.ResponseError:  # hosted servers refuse CONFIG
             snapshots = None
-    if info.get("cluster_enabled"):
+    if connection.nodes:
         yield Finding(
-            "error", "Redis", "is a node of a Redis Cluster", "use a single server, with replicas if you like"
+            "ok", "Redis", f"is a cluster of {len(connection.nodes)} primaries; what follows is of one of them"
         )
+    elif info.get("cluster_enabled"):
+        yield Finding("error", "Redis", "is a node of a cluster whose slots are not known", "allow +cluster|slots")
     yield _persistence(info, snapshots)
     yield from _memory(info)
 

@@ -55,11 +55,9 @@ def run(args: Namespace) -> None:
             f'"{args.power}" has too little power in the first {train:,} rows for a curve; give --power-curve'
         )
 
-    floor = 0.0 if series.values[:train].min() >= 0 else -math.inf
-    past = model.one_step(train).not_below(floor) if train < count else None
-    future = (
-        model.ahead(args.horizon).not_below(0.0 if series.values.min() >= 0 else -math.inf) if args.horizon else None
-    )
+    floors = np.where(np.minimum.accumulate(series.values) >= 0, 0.0, -math.inf)
+    past = model.one_step(train).not_below(floors[train - 1 : -1]) if train < count else None
+    future = model.ahead(args.horizon).not_below(floors[-1]) if args.horizon else None
     said = [
         f'{args.model} learned "{name}" from {counted(train, "reading")}{f": {model.chosen}" * bool(model.chosen)}.'
     ]

@@ -136,7 +136,7 @@ def _turbine_warnings(pipeline: Pipeline) -> list[str]:
     table = sensors.table.rows
     rows = np.flatnonzero((table["detector"] == code) & (table["count"] > 0))
     return [
-        f'"{sensors.table.ids[row]}" had no wind to be judged by; name that column or context key in its covariates'
+        f'"{sensors.table.ids[row]}" had no wind in its own rows or context; put it there, and in its covariates'
         for row in rows[sensors.states[code].rows["winds"][table["slot"][rows]] == 0].tolist()
     ]
 

@@ -11,7 +11,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from sensieve.config.settings import DEFAULT_DETECTOR, MACHINE_DETECTORS, MachineRule, Rule, Settings
+from sensieve.config.settings import DEFAULT_DETECTOR, MACHINE_DETECTORS, WIND, MachineRule, Rule, Settings
 from sensieve.records import MAX_ID_LENGTH, Batch
 from sensieve.times import find_zone
 
@@ -52,11 +52,14 @@ class Config:
             msgspec.structs.replace(
                 rule,
                 detector=detector or rule.detector,
+                covariates=rule.covariates
+                or ([WIND] if (detector or rule.detector) == "power-curve" else rule.covariates),
                 sensitivity=rule.sensitivity or self.settings.sensitivity,
                 missing=self.settings.missing if rule.missing is None else rule.missing,
             )
             for rule in (*self.settings.sensors, Rule())
         ]
+        self._covariates = [name for rule in self.rules for name in rule.covariates or ()]
         # No id reaches these. A machine is a sensor too, and a sensor that has become a channel leaves quietly.
         self._first_machine = len(self.rules)
         self.rules += [_as_sensor(rule) for rule in self.machines]
@@ -67,7 +70,11 @@ class Config:
         return find_zone(self.settings.timezone)
 
     def rule_index(self, sensor_id: str) -> int:
-        return next(i for i, rule in enumerate(self.rules) if fnmatchcase(sensor_id, rule.match))
+        return (
+            next(i for i, rule in enumerate(self.rules) if fnmatchcase(sensor_id, rule.match))
+            if self.settings.sensors
+            else 0
+        )
 
     def machine_rule(self, name: str) -> MachineRule | None:
         return next((rule for rule in self.machines if name == rule.name or fnmatchcase(name, rule.name)), None)
@@ -97,8 +104,10 @@ class Config:
 
     def as_covariate(self, sensor_id: str) -> str | None:
         """The name or pattern by which a rule takes this sensor's stream as a covariate."""
-        return next(
-            (name for rule in self.rules for name in rule.covariates or () if fnmatchcase(sensor_id, name)), None
+        return (
+            next((name for name in self._covariates if fnmatchcase(sensor_id, name)), None)
+            if self._covariates
+            else None
         )
 
     def attributes(self, sensor_id: str, reported: Mapping[str, Any] | None) -> Attributes:

@@ -12,6 +12,7 @@ from msgspec import Meta, Struct, field
 from sensieve.times import SECOND, find_zone, parse_duration
 
 DEFAULT_DETECTOR = "auto"
+WIND = "wind_speed"  # the covariate of power-curve, unless its rule names another
 MAX_COVARIATES = 4  # a cell's Gaussian grows with the square of this
 PEAK_DENSITY = 0.3989  # of the standard normal; no reading is likelier
 MAPPING_KEYS = ("sensor", "values", "time", "time_format", "each", "context")
@@ -226,6 +227,7 @@ class KafkaSection(Access, kw_only=True):
 class RedisSection(Access, kw_only=True):
     url: str = "redis://127.0.0.1:6379/0"
     checkpoint_every: str = "2s"
+    checkpoint_rate: Positive = 50.0  # MB a second
 
     def __post_init__(self) -> None:
         self._check_durations("checkpoint_every")

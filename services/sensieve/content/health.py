@@ -68,6 +68,9 @@ CLOCK = np.dtype(
         ("record", "i8"),
     ]
 )
+# One row per sensor, and not stored: no deadline of its own is earlier. A sweep reads these, and few of the large rows.
+AGENDA = np.dtype([("due", "i8"), ("fleet", "i4")])
+NOTHING_DUE = np.array((NEVER, 0), AGENDA)
 NEW_CLOCK = np.array((-NEVER, -NEVER, -NEVER, 0, -NEVER, -NEVER, NEVER, 0, -1), CLOCK)
 
 
@@ -107,8 +110,9 @@ def expires_at(sensor: Row, rule: Row) -> int:
 
 
 @helper
-def next_deadline(sensor: Row, rule: Row, windows: Array) -> int:
-    return min(silent_at(sensor, rule, windows), expires_at(sensor, rule), next_window(sensor, windows)[0] - 1)
+def schedule(sensor: Row, rule: Row, windows: Array, clock: Row, entry: Row) -> None:
+    entry.due = min(silent_at(sensor, rule, windows), expires_at(sensor, rule), next_window(sensor, windows)[0] - 1)
+    clock.due = min(clock.due, entry.due)
 
 
 @helper
@@ -216,22 +220,35 @@ def name_stuck(sensor: Row, reading: Row) -> bool:
 
 
 @helper
-def mute(sensor: Row, until: int) -> None:
+def mute(sensor: Row, start: int, end: int) -> None:
     """Its incidents end, so what is still wrong after the window has to be reported anew."""
-    sensor.muted_until, sensor.silent, sensor.stuck = until, False, False
+    sensor.muted_at, sensor.muted_until, sensor.silent, sensor.stuck = start, end, False, False
 
 
 @kernel
 def sweep(
-    sensors: Array, rules: Array, windows: Array, clocks: Array, latest: int, rows: Array, events: Array, times: Array
+    sensors: Array,
+    agenda: Array,
+    rules: Array,
+    windows: Array,
+    clocks: Array,
+    latest: int,
+    rows: Array,
+    events: Array,
+    times: Array,
 ) -> int:
     """List the sensors whose fleets' clocks have reached their deadlines or windows. None counts beyond `latest`."""
     found = 0
     for clock in clocks:
         clock.due = NEVER
     for row in range(len(sensors)):
+        entry = agenda[row]
+        if entry.due >= clocks[entry.fleet].time:
+            clocks[entry.fleet].due = min(clocks[entry.fleet].due, entry.due)
+            continue
         sensor = sensors[row]
         if sensor.count == 0:
+            entry.due = NEVER
             continue
         rule, clock, lag = rules[sensor.rule], clocks[sensor.fleet], int(2 * sensor.lag)
         time, expires = min(clock.time, latest) - lag, expires_at(sensor, rule)
@@ -243,10 +260,10 @@ def sweep(
             found += 1
             sensor.silent = True
             if start <= silent:
-                mute(sensor, end)
+                mute(sensor, start, end)
         if has_expired(sensor, rule, clock, latest):
             rows[found], events[found], times[found] = row, EXPIRED, expires
             found += 1
         else:
-            clock.due = min(clock.due, next_deadline(sensor, rule, windows))
+            schedule(sensor, rule, windows, clock, entry)
     return found

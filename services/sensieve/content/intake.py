@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from sensieve.candidates import CALM_READINGS, MOVED_SIGMAS, NO_EVENT, STUCK, apply_rule, residual
-from sensieve.compiled import Array, Row, helper, kernel
-from sensieve.content import health, meters
+from sensieve.compiled import AHEAD, Array, Row, fetch_soon, helper, kernel
+from sensieve.content import health, meters, signature
 from sensieve.content.rules import CUMULATIVE, apply_limits
-from sensieve.content.windows import HELD, OPEN, end_around, mode_at, relearning
+from sensieve.content.windows import HELD, OPEN, end_around, mode_at, next_window, relearning
 from sensieve.records import LARGEST_VALUE
 from sensieve.times import DAY, NEVER
 
@@ -43,6 +43,7 @@ FIELDS = [
 @kernel
 def accept(
     sensors: Array,
+    agenda: Array,
     rules: Array,
     windows: Array,
     clocks: Array,
@@ -59,11 +60,13 @@ def accept(
     """Decide each reading's fate, and start a row of `readings` for each that is accepted or filled.
 
     `silences[i]` is set to the last time heard and the deadline where a reading ends a silence that nobody has
-    reported, and with the reading's time where that begins a maintenance window.
+    reported, and with the start of a maintenance window that it is the first in.
     Return how many readings were dealt with: it stops before one whose sensor must first start afresh.
     """
     accepted = 0
     for i in range(len(rows)):
+        if i + 2 * AHEAD < len(rows):
+            fetch_soon(sensors, max(rows[i + 2 * AHEAD], 0), 0, sensors.itemsize - signature.TABLE_BYTES)
         time, value = times[i], values[i]
         missing = not abs(value) <= LARGEST_VALUE
         if rows[i] < 0:
@@ -89,12 +92,12 @@ def accept(
             sensor.silent = True
         mode = mode_at(windows, sensor.windows[0], sensor.windows[1], time)
         if mode and time >= sensor.muted_until:
-            silences[i, 2] = time
-            health.mute(sensor, end_around(sensor, windows, time))
+            silences[i, 2] = min(next_window(sensor, windows)[0], time)
+            health.mute(sensor, silences[i, 2], end_around(sensor, windows, time))
         if mode == HELD:
             fates[i] = WITHHELD
             _withhold(sensor, clock, time, value, now)
-            clock.due = min(clock.due, health.next_deadline(sensor, rule, windows))
+            health.schedule(sensor, rule, windows, clock, agenda[rows[i]])
             continue
         end = relearning(
             windows, sensor.windows[0], sensor.windows[1], max(sensor.relearned, sensor.learning_time), time
@@ -112,12 +115,13 @@ def accept(
             reading.value, reading.gap = meters.usage(sensor, time, value, changed)
         _pass_time(sensor, clock, time, now)
         health.witness(clock, time, records[i])
-        sensor.raw, clock.due = value, min(clock.due, health.expires_at(sensor, rule))
+        sensor.raw = value
         if not abs(reading.value) <= LARGEST_VALUE:
             fates[i] = REGISTER
+            health.schedule(sensor, rule, windows, clock, agenda[rows[i]])
             continue
         forward[accepted], sensor.silent = sensor.silent, False
-        clock.due = min(clock.due, health.next_deadline(sensor, rule, windows))
+        health.schedule(sensor, rule, windows, clock, agenda[rows[i]])
         _begin(sensor, rule, reading, time)
         reading.muted = mode != OPEN
         accepted += 1

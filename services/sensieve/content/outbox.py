@@ -23,8 +23,10 @@ class Outbox:
         self._ids: list[str] = []
         self._details: list[Detail | None] = []
 
-    def add_readings(self, rows: Array, readings: Array, forward: Array, details: Mapping[int, Detail]) -> None:
-        fleets, chosen = self._sensors.table.rows["fleet"][rows], np.flatnonzero(forward)
+    def add_readings(
+        self, rows: Array, fleets: Array, readings: Array, forward: Array, details: Mapping[int, Detail]
+    ) -> None:
+        chosen = np.flatnonzero(forward)
         for fleet, members in groups(fleets):
             first, last = readings["position"][members[[0, -1]]].tolist()
             self._spans[fleet] = self._spans.get(fleet, (first, last))[0], last
@@ -78,6 +80,8 @@ def groups(codes: Array) -> Iterator[tuple[int, Array]]:
     if len(codes) and codes.min() == codes.max():
         yield int(codes[0]), np.arange(len(codes))
     elif len(codes):
-        order = np.argsort(codes, kind="stable")
-        for indices in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
-            yield int(codes[indices[0]]), indices
+        order = np.argsort(codes.astype(np.uint16) if codes.max() < 2**16 else codes, kind="stable")  # by radix
+        ordered = codes[order]
+        starts = [0, *(np.flatnonzero(ordered[1:] != ordered[:-1]) + 1).tolist()]
+        for code, start, stop in zip(ordered[starts].tolist(), starts, [*starts[1:], len(order)], strict=True):
+            yield code, order[start:stop]

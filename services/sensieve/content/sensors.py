@@ -20,7 +20,7 @@ from sensieve.records import MOST_SHOWN, Batch, Silence
 from sensieve.state import Changes, Fields, Packed, SensorTable, Table, Texts, gather, pack, unpack
 from sensieve.times import NEVER
 
-SENSOR = np.dtype(intake.FIELDS + health.FIELDS + meters.FIELDS + signature.FIELDS + watching.FIELDS + windows.FIELDS)
+SENSOR = np.dtype(intake.FIELDS + health.FIELDS + meters.FIELDS + watching.FIELDS + windows.FIELDS + signature.FIELDS)
 FEW_FLEETS = 100  # so many keep their clocks when they are empty
 
 Lookup = Callable[[Sequence[str]], Mapping[str, bytes]]
@@ -71,6 +71,7 @@ class Sensors:
         self.zones = _Codes[ZoneInfo]()
         self.fleets = _Codes[str]()
         self._clocks = np.zeros(0, health.CLOCK)
+        self._agenda = np.zeros(0, health.AGENDA)
         self._forgotten = 0
         if "clocks" in fields:
             names, packed = msgpack.decode(fields["clocks"], type=tuple[list[str], Packed])
@@ -81,13 +82,17 @@ class Sensors:
         self._moving: set[int] = set()  # rows whose fleet is no longer the one that last heard from them
         self._reported = Texts("sensor.reported", fields)  # the text in the first reading's context, as JSON
         self._fleet = Texts("sensor.fleet", fields)
-        for row in self.table.row_of.values():
-            self._configure(row)
+        self._configure(list(self.table.row_of.values()))
 
     @property
     def clocks(self) -> Array:
         """One for each of `fleets`."""
         return self._clocks[: len(self.fleets.items)]
+
+    @property
+    def agenda(self) -> Array:
+        """For each row of `table`."""
+        return self._agenda[: len(self.table.rows)]
 
     def rows_for(self, batch: Batch, usable: Array, trained: Lookup | None) -> Array:
         """The row of each usable reading's sensor. New sensors are added, or get -1 if there is no room."""
@@ -101,13 +106,14 @@ class Sensors:
         if trained:
             self.adopt(trained(list(firsts)))
             firsts = {sensor_id: index for sensor_id, index in firsts.items() if sensor_id not in self.table.row_of}
-        for row, (sensor_id, index) in zip(self.table.add(list(firsts)).tolist(), firsts.items(), strict=True):
-            digest = hashlib.blake2b(sensor_id.encode(), digest_size=8).digest()
-            self.table.rows["id_hash"][row] = int.from_bytes(digest)
-            self.table.rows["slot"][row] = -1
+        added = self.table.add(list(firsts))
+        digests = b"".join(hashlib.blake2b(sensor_id.encode(), digest_size=8).digest() for sensor_id in firsts)
+        table = self.table.rows
+        table["id_hash"][added], table["slot"][added] = np.frombuffer(digests, ">u8"), -1
+        for row, index in zip(added.tolist(), firsts.values(), strict=True):
             text = {key: value for key, value in (batch.context_at(index) or {}).items() if isinstance(value, str)}
             self._reported[row] = _json(text) if text else ""
-            self._configure(row)
+        self._configure(added.tolist())
         return self.table.find(batch.ids)[batch.sensor]
 
     def join_channels(self, batch: Batch, trained: Lookup | None, now: int) -> tuple[Batch, Array, Verdicts, Lookup]:
@@ -118,8 +124,9 @@ class Sensors:
         found = trained(sorted(names | others)) if trained and (names or others) else {}
         parts = {name: msgpack.decode(found[name], type=_Portable).machine for name in names & found.keys()}
         judged = self.machines.judge(batch, places, parts, self.windows, now)
-        for name in names & self.table.row_of.keys():  # it was a sensor until now
-            self._configure(self.table.row_of[name])
+        self._configure(
+            [self.table.row_of[name] for name in sorted(names & self.table.row_of.keys())]
+        )  # sensors until now
         return *judged, lambda ids: {each: found[each] for each in ids if each in found}
 
     def set_silences(self, silences: Sequence[Silence]) -> None:
@@ -129,7 +136,7 @@ class Sensors:
             if rows:
                 self.table.rows["windows"][list(rows.values())] = list(map(self.windows.run_of, rows))
             self.table.rows["muted_until"] = 0  # that window may be gone; the context stage knows a repeat
-            self._clocks["due"] = -NEVER
+            self._clocks["due"] = self._agenda["due"] = -NEVER
 
     def forget(self, rows: Array) -> None:
         if not len(rows):
@@ -144,6 +151,7 @@ class Sensors:
             self._moving.discard(row)
             self.watch_list.forget(self.table.ids[row])
         self.table.remove(rows.tolist())
+        self._agenda[rows] = health.NOTHING_DUE
         self._forgotten += len(rows)
 
     def drop_empty_fleets(self) -> None:
@@ -153,6 +161,7 @@ class Sensors:
         self._forgotten, codes = 0, self.table.rows["fleet"]
         rows = np.fromiter(self.table.row_of.values(), np.intp)
         used, codes[rows] = np.unique(codes[rows], return_inverse=True)
+        self._agenda["fleet"][rows] = codes[rows]
         self._clocks, names, self.fleets = self._clocks[used], self.fleets.items, _Codes[str]()
         for code in used.tolist():
             self.fleets.code(names[code])
@@ -193,7 +202,8 @@ class Sensors:
 
     def adopt(self, exported: Mapping[str, bytes]) -> None:
         """Add sensors from `export`. They must be new here."""
-        for row, data in zip(self.table.add(list(exported)).tolist(), exported.values(), strict=True):
+        rows = self.table.add(list(exported)).tolist()
+        for row, data in zip(rows, exported.values(), strict=True):
             portable = msgpack.decode(data, type=_Portable)
             if portable.machine:
                 self.machines.adopt(self.table.ids[row], portable.machine)
@@ -204,7 +214,7 @@ class Sensors:
             sensor["trained"], sensor["silent"], sensor["stuck"] = True, False, False
             self.table.rows[row] = sensor[0]
             self._reported[row], self._fleet[row] = sys.intern(portable.reported), sys.intern(portable.fleet)
-            self._configure(row)
+        self._configure(rows)
 
     def changes(self, *, everything: bool = False) -> Changes:
         changes = gather([self.table, self.machines, *self.states, self._reported, self._fleet], everything=everything)
@@ -244,30 +254,52 @@ class Sensors:
         retired = self._config.channel_of(sensor_id, attributes)
         return len(self._config.rules) - 1 if retired else self._config.rule_index(sensor_id)
 
-    def _configure(self, row: int) -> None:
+    def _configure(self, rows: list[int]) -> None:
         """Apply today's configuration, which may differ from the one that the state was stored under."""
-        sensor, attributes = self.table.rows[row], self._attributes(row)
-        sensor["rule"] = rule = self._rule_of(self.table.ids[row], attributes)
-        sensor["shared"] = self._config.as_covariate(self.table.ids[row]) is not None
-        sensor["windows"], sensor["watched"] = (
-            self.windows.run_of(self.table.ids[row]),
-            self.watch_list.admit(self.table.ids[row]),
-        )
-        sensor["zone"] = self.zones.code(self._config.zone_of(attributes))
-        sensor["fleet"] = fleet = self._fleet_code(fleet_of(attributes))
-        if not self._fleet[row]:
-            self._fleet[row] = self.fleets.items[fleet]
-        elif self._fleet[row] != self.fleets.items[fleet]:
-            self._moving.add(row)
-        detector, code = self.detectors[rule], self._codes[rule]
-        same = sensor["slot"] >= 0 and (sensor["detector"], sensor["variant"]) == (code, detector.variant)
-        if not (same and detector.fits(self.states[code].rows[sensor["slot"]])):
-            if sensor["slot"] >= 0:
-                self.states[sensor["detector"]].release([int(sensor["slot"])])
-            sensor["detector"], sensor["variant"] = code, detector.variant
-            sensor["slot"] = self.states[code].allocate(1)[0]
-            sensor["learning_count"], sensor["warm"] = 0, False
-            self.table.touch(np.array([row]))
+        if not rows:
+            return
+        config, ids, table, places, settings = self._config, self.table.ids.values, self.table.rows, {}, []
+        for row in rows:
+            sensor_id = ids[row]
+            if (key := (self._reported[row], sensor_id if sensor_id in config.table else "")) not in places:
+                attributes = self._attributes(row)
+                places[key] = (
+                    attributes,
+                    self.zones.code(config.zone_of(attributes)),
+                    self._fleet_code(fleet_of(attributes)),
+                )
+            attributes, zone, fleet = places[key]
+            if not (heard := self._fleet[row]):
+                self._fleet[row] = self.fleets.items[fleet]
+            elif heard != self.fleets.items[fleet]:
+                self._moving.add(row)
+            shared, watched = config.as_covariate(sensor_id) is not None, self.watch_list.admit(sensor_id)
+            settings.append(
+                (self._rule_of(sensor_id, attributes), zone, fleet, shared, watched, *self.windows.run_of(sensor_id))
+            )
+        chosen, columns = np.array(rows), np.array(settings)
+        for place, name in enumerate(("rule", "zone", "fleet", "shared", "watched")):
+            table[name][chosen] = columns[:, place]
+        table["windows"][chosen] = columns[:, -2:]
+        if len(table) > len(self._agenda):
+            self._agenda = np.concatenate([self._agenda, np.full(len(table), health.NOTHING_DUE)])
+        self._agenda["fleet"][chosen], self._agenda["due"][chosen] = columns[:, 2], -NEVER
+        for rule in np.unique(columns[:, 0]).tolist():
+            self._give_states(chosen[columns[:, 0] == rule], rule)
+
+    def _give_states(self, rows: Array, rule: int) -> None:
+        """A fresh one to each sensor of this rule that has none, or that of another detector."""
+        table, detector, code = self.table.rows, self.detectors[rule], self._codes[rule]
+        slots, kinds = table["slot"][rows], table["detector"][rows]
+        same = (slots >= 0) & (kinds == code) & (table["variant"][rows] == detector.variant)
+        same[same] = detector.fits(self.states[code].rows, slots[same])
+        for kind in np.unique(kinds[~same & (slots >= 0)]).tolist():
+            self.states[kind].release(slots[~same & (slots >= 0) & (kinds == kind)].tolist())
+        if len(rows := rows[~same]):
+            table["detector"][rows], table["variant"][rows] = code, detector.variant
+            table["slot"][rows] = self.states[code].allocate(len(rows))
+            table["learning_count"][rows], table["warm"][rows] = 0, False
+            self.table.touch(rows)
 
 
 def _json(attributes: Mapping[str, str | float]) -> str:

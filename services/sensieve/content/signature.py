@@ -16,9 +16,6 @@ READINGS_PER_SIGNATURE = 24  # at least, so that slow sensors do not send one wi
 
 FIELDS = [
     ("origin", "f8"),  # `week` is relative to this, so that float32 serves under any offset
-    ("week", "f4", (HOURS_IN_WEEK,)),
-    ("visits", "u1", (HOURS_IN_WEEK,)),
-    ("strike", "i1", (HOURS_IN_WEEK,)),  # the side on which the last visit was far off
     ("miss", "f8"),  # how far an hour's mean is from its usual, on average
     ("misses", "i8"),
     ("hour", "i8"),  # the local hour that is being summed
@@ -29,7 +26,12 @@ FIELDS = [
     ("sunday", "f4"),  # how far that hour of a Sunday is from it
     ("signed_time", "i8"),
     ("signed_count", "i8"),
+    ("week", "f4", (HOURS_IN_WEEK,)),
+    ("visits", "u1", (HOURS_IN_WEEK,)),
+    ("strike", "i1", (HOURS_IN_WEEK,)),  # the side on which the last visit was far off
 ]
+
+TABLE_BYTES = np.dtype(FIELDS[-3:]).itemsize  # they end a sensor's row, and few readings need them
 
 
 @kernel

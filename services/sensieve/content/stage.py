@@ -129,7 +129,17 @@ class ContentStage:
         fates, silences = np.zeros(len(batch), np.uint8), np.full((len(batch), 3), NEVER)
         columns = rows, batch.time, values, batch.record
         end = intake.accept(
-            table, self._rules, sensors.windows.rows, sensors.clocks, now, *columns, readings, fates, silences, forward
+            table,
+            sensors.agenda,
+            self._rules,
+            sensors.windows.rows,
+            sensors.clocks,
+            now,
+            *columns,
+            readings,
+            fates,
+            silences,
+            forward,
         )
         sensors.table.touch(rows[:end][usable[:end] & (rows[:end] >= 0)])
         ended = np.flatnonzero(silences[:, 1] != NEVER)
@@ -137,10 +147,13 @@ class ContentStage:
         muted = np.flatnonzero(silences[:, 2] != NEVER)
         outbox.add_news(rows[muted], MAINTAINED, silences[muted, 2])
 
-        strays = np.unique(rows[fates == intake.FUTURE])
-        sensors.forget(strays[table["count"][strays] == 0])
+        if len(strays := rows[fates == intake.FUTURE]):
+            sensors.forget(np.unique(strays[table["count"][strays] == 0]))
 
-        taken, cleansing = np.flatnonzero(np.isin(fates[:end], (intake.ACCEPTED, intake.FILLED))), np.zeros(end, bool)
+        taken, cleansing = (
+            np.flatnonzero((fates[:end] == intake.ACCEPTED) | (fates[:end] == intake.FILLED)),
+            np.zeros(end, bool),
+        )
         rows, readings, forward = rows[taken], readings[: len(taken)], forward[: len(taken)]
         readings["position"], cleansing[taken] = batch.position[taken], self._rules["cleanses"][table["rule"][rows]]
         self._scorer.score(batch, taken, rows, readings)
@@ -154,12 +167,13 @@ class ContentStage:
         details = self._select(rows, readings, forward) | named
         forward &= ~readings["muted"]
         sensors.watch_list.note(table, sensors.table.ids.values, rows, readings)
-        outbox.add_summaries(*summaries.summarise(readings, table["fleet"][rows], forward))
+        fleets = table["fleet"][rows]
+        outbox.add_summaries(*summaries.summarise(readings, fleets, forward))
         self._add_covariates(batch, taken, rows, readings, forward, details)
-        outbox.add_readings(rows, readings, forward, details)
+        outbox.add_readings(rows, fleets, readings, forward, details)
         readings["witness"] = False  # which they are depends on the batch
 
-        heard = np.unique(table["fleet"][rows])
+        heard = np.flatnonzero(np.bincount(fleets))
         live = np.abs(health.reached(sensors.clocks[heard]) - now) <= self._live
         sensors.clocks["heard"][heard] = np.where(live, now, 0)
         return Scored(readings, fates[:end], filled, cleansing)
@@ -184,13 +198,15 @@ class ContentStage:
         self, batch: Batch, taken: Array, rows: Array, readings: Array, forward: Array, details: dict[int, Detail]
     ) -> None:
         if batch.context is not None:
-            forwarded = np.flatnonzero(forward)
-            for index, rule in zip(
-                forwarded.tolist(), self.sensors.table.rows["rule"][rows[forwarded]].tolist(), strict=True
-            ):
-                if self._detectors[rule].covariate or readings["signal"][index] == MACHINE:  # its model is all it needs
-                    continue
-                if covariates := _covariates(batch.context[taken[index]], self._config.rules[rule]):
+            forwarded = np.flatnonzero(forward & (readings["signal"] != MACHINE))  # its model is all that it needs
+            contexts = list(map(batch.context.__getitem__, taken[forwarded].tolist()))
+            found: dict[tuple[int, int], dict[str, float]] = {}  # many readings share one context
+            rules = self.sensors.table.rows["rule"][rows[forwarded]].tolist()
+            for index, rule, context in zip(forwarded.tolist(), rules, contexts, strict=True):
+                if (covariates := found.get(key := (id(context), rule))) is None:
+                    own = self._detectors[rule].covariate
+                    covariates = found[key] = {} if own else _covariates(context, self._config.rules[rule])
+                if covariates:
                     details.setdefault(index, Detail()).covariates = covariates
         for index in np.flatnonzero(readings["shared"]).tolist():
             name = self._config.as_covariate(self.sensors.table.ids[rows[index]])
@@ -202,7 +218,9 @@ class ContentStage:
             return
         table = self.sensors.table
         rows, events, times = (np.empty(health.MOST_EVENTS * len(table.rows), np.int64) for _ in range(3))
-        found = health.sweep(table.rows, self._rules, self.sensors.windows.rows, clocks, now, rows, events, times)
+        found = health.sweep(
+            table.rows, self.sensors.agenda, self._rules, self.sensors.windows.rows, clocks, now, rows, events, times
+        )
         rows, events, times = rows[:found], events[:found], times[:found]
         table.touch(rows)
         known = (events != EXPIRED) | table.rows["warm"][rows] | table.rows["silent"][rows]  # to the context stage

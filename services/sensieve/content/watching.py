@@ -17,8 +17,10 @@ class WatchList:
         self._members: set[str] = set()
 
     def admit(self, sensor_id: str) -> bool:
-        if len(self._members) < self._most and any(
-            sensor_id == each or fnmatchcase(sensor_id, each) for each in self._patterns
+        if (
+            self._patterns
+            and len(self._members) < self._most
+            and any(sensor_id == each or fnmatchcase(sensor_id, each) for each in self._patterns)
         ):
             self._members.add(sensor_id)
         return sensor_id in self._members

@@ -17,6 +17,7 @@ WINDOW = np.dtype([("start", "i8"), ("end", "i8"), ("mode", "u1"), ("relearns", 
 FIELDS = [
     ("windows", "i4", (2,)),  # the first, and the one after the last
     ("muted_until", "i8"),  # the end of the latest that the context stage has been told of, or 0
+    ("muted_at", "i8"),  # when it entered that one, or 0
     ("relearned", "i8"),  # the end of the latest window after which it has
 ]
 
@@ -37,6 +38,8 @@ class Windows:
 
     def run_of(self, sensor_id: str) -> tuple[int, int]:
         """This may replace `rows` with a longer array."""
+        if not self.silences:
+            return 0, 0
         found = {*self._named.get(sensor_id, ()), *(number for number, fits in self._patterns if fits(sensor_id))}
         if (key := tuple(sorted(found))) not in self._runs:
             chosen = sorted((self.silences[number] for number in key), key=lambda each: each.start)
@@ -92,7 +95,7 @@ def end_around(sensor: Row, windows: Array, time: int) -> int:
 @helper
 def deferred(sensor: Row, windows: Array, allowed: int) -> int:
     """When it counts as silent, if a gap may be so long: a window that the gap reaches starts it anew."""
-    since = sensor.time
+    since = max(sensor.time, sensor.muted_at or sensor.time)  # even if that window has been removed
     for index in range(sensor.windows[0], sensor.windows[1]):
         window = windows[index]
         if (window.start <= since + allowed or window.end <= sensor.muted_until) and not window.at_once:

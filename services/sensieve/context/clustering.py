@@ -1,11 +1,8 @@
 """Groups sensors by their signatures with k-means++ (Arthur and Vassilvitskii, 2007)."""
 
 import math
-import warnings
 from collections import Counter
 from collections.abc import Sequence
-from functools import cache
-from typing import Any
 
 import numpy as np
 from msgspec import Struct, field
@@ -13,6 +10,7 @@ from msgspec import Struct, field
 from sensieve.candidates import SHAPE_STEP
 from sensieve.compiled import Array
 from sensieve.config import Attributes
+from sensieve.context import kmeans
 from sensieve.times import HOURS_IN_WEEK
 
 MOST_PROFILES = 8
@@ -25,7 +23,6 @@ CATEGORY_WEIGHT = 0.5
 NUMBER_WEIGHT = 0.1  # per standard deviation
 CLIP_SIGMAS = 3.0  # one huge building must not get a profile to itself
 ODD_DISTANCE, ODD_FACTOR, ODD_MEMBERS = 1.0, 4.0, 6  # far, and far more so than most of a profile this large
-CHUNK = 2000  # sensors whose distances are held at once
 
 
 class Space(Struct):
@@ -57,39 +54,23 @@ class Space(Struct):
         return np.column_stack([shapes * (SHAPE_STEP / math.sqrt(HOURS_IN_WEEK)), *columns])
 
 
-def nearest(points: Array, centres: Array) -> Array:
-    """No matrix product here: its rounding would depend on how many points are placed together."""
-    chunks = (points[start : start + CHUNK, None, :] for start in range(0, len(points), CHUNK))
-    return np.concatenate([((chunk - centres) ** 2).sum(axis=2).argmin(axis=1) for chunk in chunks])
-
-
 def find_centres(points: Array, wanted: int | None) -> Array:
     """`wanted` centres, or as many as give the best silhouette."""
     best: Array = points.mean(axis=0, keepdims=True)
-    distinct = len(np.unique(points, axis=0))
+    distinct = len({point.tobytes() for point in points + 0.0})
     most = min(wanted or min(MOST_PROFILES, len(points) // FEWEST_MEMBERS), distinct)
     if most < 2:
         return best
-
-    # Imported late: it takes a second, and a single sensor never needs it.
-    from sklearn.cluster import KMeans
-    from sklearn.metrics import pairwise_distances, silhouette_score
-
-    # Threads would sum in an order that changes from run to run.
-    with _thread_pools().limit(limits=1), warnings.catch_warnings(action="ignore"):
-        distances = None if wanted else pairwise_distances(points)
-        best_silhouette = LEAST_SILHOUETTE
-        for count in [most] if wanted else range(2, most + 1):
-            fit = KMeans(count, init="k-means++", n_init=3, random_state=0).fit(points)
-            if wanted:
-                return np.asarray(fit.cluster_centers_)
-            # A centre that only an odd sensor or two have is left out, and they join the nearest group.
-            centres = fit.cluster_centers_[np.bincount(fit.labels_, minlength=count) >= FEWEST_MEMBERS]
-            labels = nearest(points, centres)
-            if len(set(labels)) > 1:
-                silhouette = silhouette_score(distances, labels, metric="precomputed")
-                if silhouette > best_silhouette:
-                    best, best_silhouette = centres, silhouette
+    if wanted:
+        return kmeans.fit(points, most)[0]
+    distances, best_silhouette = kmeans.distances(points), LEAST_SILHOUETTE
+    for count in range(2, most + 1):
+        centres, labels = kmeans.fit(points, count)
+        # A centre that only an odd sensor or two have is left out, and they join the nearest group.
+        centres = centres[np.bincount(labels, minlength=count) >= FEWEST_MEMBERS]
+        labels = kmeans.nearest(points, centres)
+        if labels.min() < labels.max() and (silhouette := kmeans.silhouette(distances, labels)) > best_silhouette:
+            best, best_silhouette = centres, silhouette
     return best
 
 
@@ -101,12 +82,11 @@ def oddness(shapes: Array, labels: Array, known: Array, attributes: Sequence[Att
             weeks = shapes[members] * np.float32(SHAPE_STEP)
             distances = np.sqrt(((weeks - np.median(weeks, axis=0)) ** 2).mean(axis=1))
             scores[members] = distances / max(ODD_DISTANCE, ODD_FACTOR * np.median(distances))
-            for odd in members[scores[members] >= 1].tolist():
-                if any(
-                    attributes[odd].get(name, text) != text
-                    for name, text in shared([attributes[i] for i in members.tolist()]).items()
-                ):
-                    scores[odd] = 0
+            unlike = members[scores[members] >= 1].tolist()
+            common = shared([attributes[i] for i in members.tolist()]) if unlike else {}
+            scores[
+                [odd for odd in unlike if any(attributes[odd].get(key, text) != text for key, text in common.items())]
+            ] = 0
     return scores
 
 
@@ -116,10 +96,3 @@ def shared(attributes: Sequence[Attributes]) -> dict[str, str]:
     return {
         name: text for (name, text), count in pairs.items() if isinstance(text, str) and 2 * count > len(attributes)
     }
-
-
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()

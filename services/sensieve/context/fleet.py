@@ -22,7 +22,7 @@ from sensieve.context.profiles import Profiles
 from sensieve.context.waiting import Candidates, WaitingRoom
 from sensieve.formats.calendars import Calendar
 from sensieve.records import Alert
-from sensieve.state import Changes, Fields, SensorTable, copy_fields, gather
+from sensieve.state import Changes, Fields, SensorTable, copy_fields, gather, present
 
 MEMBER = np.dtype([("id_hash", "u8"), *judge.FIELDS, *profiles.FIELDS, *tracking.FIELDS])
 
@@ -85,8 +85,7 @@ class Fleet:
     def export(self) -> dict[str, bytes]:
         """What the fleet has learned, without its place in any stream and without its open incidents."""
         self.members.rows["open"] = False
-        learned = (part.changes(everything=True) for part in (self.members, self.profiles, self.covariates))
-        return {name: data for changes in learned for name, data in changes.items() if data is not None}
+        return present(gather([self.members, self.profiles, self.covariates], everything=True))
 
     def _until_refresh(self, rows: Array, outcome: Outcome) -> int:
         """Refresh the profiles if the first row makes that due. Return how many rows come before the next time."""

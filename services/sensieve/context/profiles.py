@@ -10,11 +10,12 @@ from sensieve.candidates import FULL_HISTORY, Detail
 from sensieve.compiled import Array, kernel
 from sensieve.config import Attributes
 from sensieve.config.settings import ContextSection
-from sensieve.context import clustering
+from sensieve.context import clustering, kmeans
 from sensieve.context.gaussians import CELL, CELLS, regroup
 from sensieve.state import Changes, Fields, SensorTable, Table, Texts, gather
 from sensieve.times import HOURS_IN_WEEK, MINUTE, parse_duration
 
+CHUNK = 10_000  # sensors whose points are held at once
 FIRST_REFRESH = 10 * MINUTE  # after the first signature; the wait then doubles up to `refresh`
 
 # `profile` is one more than its index, and 0 until the sensor has been placed.
@@ -132,7 +133,9 @@ class Profiles:
     def _nearest(self, shapes: Array, attributes: Sequence[str]) -> Array:
         if len(self._head.centres) < 2:
             return np.zeros(len(shapes), np.intp)
-        return clustering.nearest(self._head.space.points(shapes, _decode(attributes)), np.array(self._head.centres))
+        parts = (slice(start, start + CHUNK) for start in range(0, len(shapes), CHUNK))
+        points = (self._head.space.points(shapes[part], _decode(attributes[part])) for part in parts)
+        return np.concatenate([kmeans.nearest(each, np.array(self._head.centres)) for each in points])
 
     def _inherit_numbers(self, moved: Array) -> list[int]:
         """An old name goes to the new profile that took most of its members."""

@@ -59,8 +59,8 @@ class Detector(ABC):
         """The row that serves these detectors."""
         return cls.state
 
-    def fits(self, state: Row) -> bool:
-        """Whether it can go on from a row that was stored under other settings."""
+    def fits(self, states: Array, slots: Array) -> Array | bool:
+        """Whether it can go on from each of these rows, which were stored under other settings."""
         return True
 
     @staticmethod

@@ -59,7 +59,7 @@ def _score(states: Array, slots: Array, readings: Array, chosen: Array, sigmas: 
         reading.score = min(abs(error) / (sigmas * scale), LARGEST_SCORE)
         if reading.frozen:
             continue
-        limit = CLIP_SIGMAS * scale * CLIP_GROWTH**sensor.clipped
+        limit = CLIP_SIGMAS * scale * (CLIP_GROWTH**sensor.clipped if sensor.clipped else 1.0)
         sensor.clipped = sensor.clipped + 1 if abs(error) > limit else 0
         _learn(sensor, min(max(error, -limit), limit), forgetting)
 

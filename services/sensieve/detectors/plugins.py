@@ -111,8 +111,8 @@ class Plugin(base.Detector):
         widest = max((each.size for each in used if isinstance(each, Plugin)), default=1)
         return np.dtype([("size", "i8"), ("numbers", "f8", (max(widest, 1),))])
 
-    def fits(self, state: Row) -> bool:
-        return state["size"] in (0, self.size)
+    def fits(self, states: Array, slots: Array) -> Array:
+        return np.isin(states["size"][slots], (0, self.size))
 
     @staticmethod
     def baseline(state: Row) -> dict[str, float]:

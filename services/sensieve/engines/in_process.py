@@ -13,12 +13,13 @@ from sensieve.candidates import SCORED, join
 from sensieve.compiled import Array
 from sensieve.config import Config
 from sensieve.content.stage import ContentStage
+from sensieve.context import clustering
 from sensieve.context.fleet import Outcome
 from sensieve.context.stage import ContextStage
 from sensieve.detectors import machines
 from sensieve.engines.clock import wall_clock
-from sensieve.formats import wire
-from sensieve.records import Alert, Batch
+from sensieve.formats import quick
+from sensieve.records import Alert, Batch, Records
 from sensieve.state import Fields
 from sensieve.times import HOUR, NEVER
 
@@ -103,7 +104,8 @@ def compile_kernels(names: Iterable[str] = (*detectors.NAMES, "machine:auto")) -
     count = 200
     steps = np.arange(count)
     readings = Batch(["a"], np.zeros(count, np.intp), steps * HOUR, np.sin(steps), steps)
-    wire.decode([b"[" * 200], [0], Config())
+    quick.Decoder(Config())(Records("", 0, [0], [b'{"sensor_id":"a","timestamp":"","value":0}'], lambda _: None, int))
+    clustering.find_centres(np.eye(8), None)
     for detector in names:
         if detector.startswith("machine:"):
             machines.compile_kernels()

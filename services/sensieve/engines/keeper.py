@@ -7,10 +7,11 @@ from collections.abc import Callable, Collection
 from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
-from sensieve.engines.partition import Partition
+from sensieve.engines.partition import LARGEST_COPY, Partition
 from sensieve.engines.restoring import label_of, restore
 from sensieve.engines.roles import Role
 from sensieve.errors import RedisTrouble, ServerError
+from sensieve.state import size_of
 from sensieve.store.checkpoints import Checkpoint, CheckpointLost, Checkpoints, StaleOwner
 
 RESTORES_AT_ONCE = 4
@@ -41,7 +42,11 @@ class Keeper:
 
     @property
     def trouble(self) -> ServerError | None:
-        if self._round and not self._failures and time.monotonic() - self._round_began > SLOW_SECONDS:
+        if (
+            self._round
+            and not self._failures
+            and time.monotonic() - max(self._round_began, self._checkpoints.heard) > SLOW_SECONDS
+        ):
             return RedisTrouble(f"Redis has not answered for {SLOW_SECONDS} s")
         return next(iter(self._failures.values()), None)
 
@@ -63,9 +68,19 @@ class Keeper:
         self._restoring = {number: job for number, job in self._restoring.items() if number in numbers}
         self._failures = {key: error for key, error in self._failures.items() if key is None or key in numbers}
 
-    def save(self) -> None:
-        """Take checkpoints of the partitions that have moved. Their outputs must be confirmed, and none `saving`."""
-        self._unsaved = [(each, each.checkpoint()) for each in self.partitions.values() if each.changed]
+    def save(self) -> tuple[int, bool]:
+        """Take checkpoints of the partitions that have moved. Their outputs must be confirmed, and none `saving`.
+
+        Those that have waited longest come first, until there is enough to hold. Return the bytes, and if that is all.
+        """
+        self._unsaved, size = [], 0
+        for each in sorted(self.partitions.values(), key=lambda each: (not each.whole, each.checkpointed)):
+            if each.changed:
+                if size > LARGEST_COPY:
+                    return size, False
+                self._unsaved.append((each, checkpoint := each.checkpoint()))
+                size += size_of(checkpoint.changes)
+        return size, True
 
     def tend(self, seconds: float = 0) -> None:
         """Take in what has finished, waiting this long for the present round, and start what is due."""
@@ -100,11 +115,15 @@ class Keeper:
         wrong = self._checkpoints.verify({each.number: held for each, held in others.items()})
         problems = {each: wrong[each.number] for each in others if each.number in wrong}
         for partition, checkpoint in unsaved:
+            if (
+                partition.saved_serial == checkpoint.serial
+            ):  # in a round that failed later; what it lent has changed since
+                continue
             try:
                 with self._role.metrics.checkpoint_time.time():
                     self._checkpoints.save(checkpoint)
                 partition.note_saved(checkpoint)
-                self._role.metrics.checkpoint_bytes.inc(sum(map(len, filter(None, checkpoint.changes.values()))))
+                self._role.metrics.checkpoint_bytes.inc(size_of(checkpoint.changes))
             except (StaleOwner, CheckpointLost) as error:
                 problems[partition] = error
         return problems
@@ -118,8 +137,9 @@ class Keeper:
             return
         self._failures.pop(None, None)
         if self._in_round is self._unsaved:
-            self._unsaved = []
+            self._unsaved = self._in_round = []
         for partition, problem in problems.items():
+            partition.lent &= any(partition is each for each, _ in self._unsaved)
             if self.partitions.get(partition.number) is not partition:
                 continue
             if isinstance(problem, StaleOwner):

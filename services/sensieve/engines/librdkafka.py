@@ -6,9 +6,10 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from itertools import groupby
 from typing import Any
 
-from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Producer, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Message, Producer, TopicPartition
 
 from sensieve.engines.cluster import REQUEST_SECONDS, Cluster, Commit, Lane
 from sensieve.engines.link import BATCH_RECORDS, POLL_SECONDS, Link, Member, Outgoing
@@ -83,6 +84,7 @@ class Reader:
         self._cluster = cluster
         self._reading: list[TopicPartition] = []
         self._paused: set[Lane] = set()
+        self._only_topic: str | None = None
         with _explained(cluster):
             self.consumer = Consumer(
                 {
@@ -100,6 +102,8 @@ class Reader:
     def read(self, offsets: Mapping[Lane, int]) -> None:
         """With the eager protocol the group's assignment and the client's are apart, and the latter may be less."""
         self._reading = [TopicPartition(*lane, offset or OFFSET_BEGINNING) for lane, offset in offsets.items()]
+        if topics := {lane.topic for lane in offsets}:
+            self._only_topic = topics.pop() if len(topics) == 1 else None
         with _explained(self._cluster):
             self.consumer.assign(self._reading)
             self.consumer.resume([each for each in self._reading if Lane(each.topic, each.partition) in self._paused])
@@ -132,16 +136,22 @@ class Reader:
         self._paused = lanes
 
     def poll(self) -> list[Records]:
-        by_lane = defaultdict(list)
         with _explained(self._cluster):
-            for message in self.consumer.consume(BATCH_RECORDS, POLL_SECONDS):
-                if (error := message.error()) is None:
-                    by_lane[message.topic(), message.partition()].append(message)
-                elif error.fatal() or error.code() in REFUSALS:
+            messages = self.consumer.consume(BATCH_RECORDS, POLL_SECONDS)
+            errors = list(map(Message.error, messages))
+            for error in filter(None, errors):
+                if error.fatal() or error.code() in REFUSALS:
                     raise KafkaException(error)
-                else:
-                    log.warning("Kafka: %s", self._cluster.security.credentials.scrub(error.str()))
-        return [_records(*lane, messages) for lane, messages in by_lane.items()]
+                log.warning("Kafka: %s", self._cluster.security.credentials.scrub(error.str()))
+        if any(errors):
+            messages = [message for message, error in zip(messages, errors, strict=True) if not error]
+        by_lane: dict[Any, list[Message]] = defaultdict(list)
+        topic = self._only_topic
+        for key, run in groupby(
+            messages, Message.partition if topic else lambda each: (each.topic(), each.partition())
+        ):
+            by_lane[(topic, key) if topic else key] += run
+        return [_records(lane[0], lane[1], each) for lane, each in by_lane.items()]
 
     def positions(self) -> dict[Lane, int]:
         with _explained(self._cluster):
@@ -228,7 +238,10 @@ def _explained(cluster: Cluster) -> Iterator[None]:
 
 
 def _records(topic: Any, partition: Any, messages: list[Any]) -> Records:
-    offsets, values = [message.offset() for message in messages], [message.value() for message in messages]
+    offsets: Sequence[Any] = range(messages[0].offset(), messages[-1].offset() + 1)
+    if len(offsets) != len(messages):
+        offsets = list(map(Message.offset, messages))
+    values = list(map(Message.value, messages))
 
     def at(offset: int) -> Any:
         return messages[bisect_left(offsets, offset)]

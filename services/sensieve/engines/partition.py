@@ -1,14 +1,18 @@
 """One owned partition: its state, its place in the topic, and what to do when the topic no longer has that place."""
 
 import logging
+import time
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 from sensieve.engines.cluster import Commit
 from sensieve.engines.watcher import Pursuit
 from sensieve.metrics import WorkerMetrics
-from sensieve.state import Stateful
+from sensieve.state import Stateful, size_of
 from sensieve.store.checkpoints import Checkpoint
+
+LARGEST_COPY = 2**26
+LARGEST_TRANSACTION = 2**28  # Redis queues it all, and then answers nobody until it is applied
 
 State = TypeVar("State", bound=Stateful)
 
@@ -28,21 +32,30 @@ class Partition(Generic[State]):
     saved: Commit = field(default=Commit(0, ""))  # what Redis holds
     quiet_until: int = 0  # wall clock; whoever had it before may have seen Kafka away
     serial: int = 0
+    saved_serial: int = 0
     changed: bool = False
     whole: bool = False  # the next checkpoint must hold everything
+    lent: bool = False  # its state must not change until the checkpoint is saved
+    checkpointed: float = 0.0  # on the monotonic clock
     pursuit: Pursuit = field(default_factory=Pursuit)
 
     def checkpoint(self) -> Checkpoint:
-        """It must be saved before the next one is taken."""
+        """It must be saved before the next one is taken. A large one is not copied, so the partition is `lent`."""
         changes = self.state.changes(everything=self.whole)
+        if not self.whole and size_of(changes) > LARGEST_TRANSACTION:
+            changes, self.whole = self.state.changes(everything=True), True
+        self.lent = size_of(changes) > LARGEST_COPY
+        if not self.lent:
+            changes = {name: bytes(data) if type(data) is memoryview else data for name, data in changes.items()}
         changes |= {"topic": self.identity.encode(), "origin": self.origin.encode()}
         self.serial += 1
         checkpoint = Checkpoint(self.number, self.epoch, self.serial, self.offset, changes, self.whole)
-        self.changed = self.whole = False
+        self.changed, self.whole, self.checkpointed = False, False, time.monotonic()
         return checkpoint
 
     def note_saved(self, checkpoint: Checkpoint) -> None:
-        self.saved = Commit(checkpoint.offset, (checkpoint.changes["origin"] or b"").decode())
+        self.saved = Commit(checkpoint.offset, bytes(checkpoint.changes["origin"] or b"").decode())
+        self.lent, self.saved_serial = False, checkpoint.serial
 
     def skip_expired(self, start: int) -> None:
         """The topic now begins at `start`."""

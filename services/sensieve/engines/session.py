@@ -35,12 +35,14 @@ class Session:
         self.topic, self.group = role.cluster.name(role.reads), role.cluster.name(role.name)
         self.session_seconds = parse_duration(settings.kafka.session_timeout) / SECOND
         self._checkpoint_seconds = parse_duration(settings.redis.checkpoint_every) / SECOND
+        self._checkpoint_rate = settings.redis.checkpoint_rate * 1e6
         self._role, self._keeper, self._watcher, self._status = role, keeper, watcher, status
         self._link: Link
         self._reading: dict[int, Partition[Any]] = {}
         self._failure: ServerError | None = None  # of the latest step
         self._committed: dict[int, Commit] = {}
-        self._ticked = self._checkpointed = time.monotonic()
+        self._ticked = time.monotonic()
+        self._next_checkpoint = self._ticked + self._checkpoint_seconds
         self._failed_at = self._committed_at = -math.inf
 
     def run(self, connect: Callable[[Member], Link], stop: threading.Event) -> None:
@@ -81,7 +83,9 @@ class Session:
     def _steer(self) -> None:
         """A pause reads nothing, so memory stays as it is however long it lasts."""
         trouble, keeper = self._trouble(), self._keeper
-        wanted = {} if trouble or keeper.assigned is None else keeper.partitions
+        wanted = (
+            {} if trouble or keeper.assigned is None else {n: p for n, p in keeper.partitions.items() if not p.lent}
+        )
         # Each change fetches anew, so a restore that has just begun is not joined one partition at a time.
         if wanted != self._reading and (keeper.restored or not wanted or self._reading or keeper.slow_to_restore):
             self._read(wanted)
@@ -167,7 +171,8 @@ class Session:
         """Whether Kafka holds all outputs. If not, the worker pauses, so that they cannot pile up."""
         try:
             for partition in self._keeper.partitions.values():
-                self._role.deliver(partition)
+                if not partition.lent:
+                    self._role.deliver(partition)
         except ServerError as error:
             self._fail(error)
             return False
@@ -179,13 +184,13 @@ class Session:
         if self._keeper.saving or self._trouble():
             return False
         urgent = any(partition.whole for partition in self._keeper.partitions.values())
-        return urgent or time.monotonic() - self._checkpointed >= self._checkpoint_seconds
+        return urgent or time.monotonic() >= self._next_checkpoint
 
     def _checkpoint(self) -> None:
         """1. Confirm the outputs. 2. Take what changed. 3. The keeper saves it, while reading goes on. 4. `_commit`."""
-        self._checkpointed = time.monotonic()
-        if self._confirm():
-            self._keeper.save()
+        began = time.monotonic()
+        size, complete = self._keeper.save() if self._confirm() else (0, True)
+        self._next_checkpoint = began + max(self._checkpoint_seconds * complete, size / self._checkpoint_rate)
 
     def _commit(self) -> None:
         """For lag tools, and as the evidence by which a later owner can tell that Redis has lost data."""

@@ -70,7 +70,7 @@ class Forecast:
     def around(cls, times: Array, actual: Array, expected: Array, reach: Array) -> "Forecast":
         return cls(times, actual, expected, expected - reach, expected + reach)
 
-    def not_below(self, floor: float) -> "Forecast":
+    def not_below(self, floor: float | Array) -> "Forecast":
         return Forecast(self.times, self.actual, *np.maximum([self.expected, self.lower, self.upper], floor))
 
     def as_power(self, curve: Curve, measured: Array | None) -> "Forecast":

@@ -81,6 +81,8 @@ def forecast(models: Array, times: Array, values: Array, future: Array, quantile
     spans, rises = _spans(np.concatenate((times, future)), count), _rises(model, values)
     variance = _condition(scales, spans, rises, lower) / max(count - SPENT, 2)
     result, cross, weights = np.empty((ahead, 3)), np.zeros(count), np.empty(count)
+    if not variance:  # the transform's rounding must not pass for a change
+        return np.full((ahead, 3), values[-1])
     last, prior = _warp(model, values[-1]), 0.0
     for step in range(count, count + ahead):  # equations 5 and 6, for the sum of the rises up to it
         for other in range(step + 1):

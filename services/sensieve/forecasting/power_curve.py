@@ -13,7 +13,8 @@ from sensieve.compiled import Array, Row, helper, kernel, rank_in
 RUNGS, RATIO = 104, 1.05  # from a speed of 1 to about 150
 SAMPLES, FEWEST = 32, 5  # on a rung
 THINNING = 16  # once a rung is full it takes one reading in so many, so that wear is not learned within days
-IDLE = 0.005  # of the rated power; less teaches nothing, since the turbine may have been stopped
+IDLE = 0.02  # of a rung's power; less teaches nothing, since the turbine has been stopped
+GLITCH = 100  # times the middle rung's power: a rung that high has learned a logger's fault, and begins again
 NEARLY_RATED = 0.95
 CUT_OUT_RATIO = 2.0  # to the rated speed, if nobody has said
 WIND_ERROR, POWER_ERROR = 0.04, 0.025  # standard deviations about a maker's curve
@@ -81,7 +82,7 @@ class Curve(NamedTuple):
 @helper
 def learn(state: Row, wind: float, power: float) -> None:
     rung = round(math.log(wind) / math.log(RATIO)) if wind >= 1 else -1
-    if not 0 <= rung < RUNGS or not power > IDLE * state.rated:
+    if not 0 <= rung < RUNGS or not power > IDLE * state.medians[rung]:
         return
     state.seen[rung] += 1
     seen = state.seen[rung]
@@ -100,10 +101,16 @@ def _sum_up(state: Row, rung: int, count: int) -> None:
         rank_in(ordered, state.samples[rung, index])
     state.medians[rung] = ordered[count // 2]
     state.spreads[rung] = ordered[(count + 3) // 6] - ordered[count // 2]
-    highest = np.zeros(3)  # a rung with few samples may be high by chance
+    highest, known = np.zeros(RUNGS), 0
     for each in range(RUNGS):
-        rank_in(highest, state.medians[each])
-    state.rated = highest[2] or highest[0]
+        if state.medians[each]:
+            known += 1
+            rank_in(highest[:known], state.medians[each])
+    glitches = 0
+    for each in range(RUNGS):
+        if state.medians[each] > GLITCH * highest[(known - 1) // 2]:
+            state.seen[each], state.medians[each], glitches = 0, 0.0, glitches + 1
+    state.rated = highest[glitches + 2] or highest[glitches]  # a rung with few samples may be high by chance
     for each in range(RUNGS - 1, -1, -1):
         if state.medians[each] >= NEARLY_RATED * state.rated:
             state.rated_speed = RATIO**each

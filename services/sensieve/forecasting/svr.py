@@ -18,6 +18,7 @@ FEWEST_ROWS = 40
 REFIT_ROWS = 1440
 LEAST_CORRELATION, LAGS = 0.7, (2, 8)  # section 3.1, and the fewest and most lags
 SPAN = 32  # the recent values
+GLITCH = 12  # times their mean change; so large a one says nothing of the next
 GENTLE = 0.5  # the paper's τ; here in typical slopes, so that the unit does not matter
 FEWEST_IN_TREND = 20  # windows; if any trend has fewer, one model serves all
 TUBE, LARGEST = 0.1, 10.0  # ε, and the most that a target counts, in recent changes
@@ -82,7 +83,7 @@ def fit(values: Array, kind: str = "combined", *, by_trend: bool = True) -> Fit:
     sizes = _describe_all(model, values)[2]
     known = np.where(sizes > 0, sizes, np.inf)
     distances = np.lib.stride_tricks.sliding_window_view(values[:-1], lags)[:, :-1] - values[lags - 1 : -1, None]
-    distances /= known[:, None]
+    distances = np.clip(distances / known[:, None], -LARGEST * lags, LARGEST * lags)
     row["distance"] = np.sqrt((distances**2).mean()) or 1.0
     row["slope"] = np.sqrt((distances[:, 0] ** 2).mean()) * by_trend
     inputs, trends, _ = _describe_all(model, values)
@@ -204,10 +205,13 @@ def _describe(model: Row, values: Array, inputs: Array) -> tuple[int, float]:
     Equation 7 weighs the slopes between the turning points by their lengths, which adds up to the net slope.
     """
     count, last = min(len(values), SPAN), values[-1]
-    low, high, size = last, last, 0.0
+    low, high, mean, size = last, last, 0.0, 0.0
     for lag in range(1, count):
         low, high = min(low, values[-1 - lag]), max(high, values[-1 - lag])
-        size += abs(values[-lag] - values[-1 - lag]) / (count - 1)
+        mean += abs(values[-lag] - values[-1 - lag]) / (count - 1)
+    for lag in range(1, count):
+        step = abs(values[-lag] - values[-1 - lag])
+        size += step / (count - 1) if step <= GLITCH * mean else 0.0
     inputs[0] = 2 * (last - low) / (high - low) - 1 if size else 0.0  # min-max, in place of equation 8
     for lag in range(1, model.lags):
         distance = (values[-1 - lag] - last) / size / model.distance if size else 0.0

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class Search:
         gain = np.inf
         while self.evaluations < evaluations and gain > least_gain:
             before, origin = self.value, self.best
-            for operator in self._expansion, self._rotation, self._axesion:
+            for operator in self._expansion, self._rotation, partial(self._axesion, least=0.5):
                 trials = np.concatenate([operator(factor) for factor in FACTORS])  # equation 16
                 factor = FACTORS[self._try(trials) // SAMPLES]
                 for _ in range(PERIOD):
@@ -84,8 +85,9 @@ class Search:
         """Equation 14."""
         return np.asarray(self.best * (1 + factor * self._random.standard_normal((SAMPLES, len(self.best)))))
 
-    def _axesion(self, factor: float) -> Array:
-        """Equation 15."""
+    def _axesion(self, factor: float, least: float = 0.0) -> Array:
+        """Equation 15. A coordinate counts as at least this share of the box, or one near zero would stay there."""
         points, axes = np.tile(self.best, (SAMPLES, 1)), self._random.integers(len(self.best), size=SAMPLES)
-        points[np.arange(SAMPLES), axes] *= 1 + factor * self._random.standard_normal(SAMPLES)
+        sizes = np.maximum(np.abs(self.best), least * (self._high - self._low))[axes]
+        points[np.arange(SAMPLES), axes] += factor * self._random.standard_normal(SAMPLES) * sizes
         return points

@@ -231,7 +231,7 @@ def parse_json(data: bytes, quickly: Callable[[bytes], Any] = msgspec.json.decod
     if (
         len(data) > SHORTEST_TOO_DEEP
         and data.count(b"{") + data.count(b"[") > MAX_NESTING
-        and _nests_too_deeply(np.frombuffer(data, np.uint8))
+        and nests_too_deeply(np.frombuffer(data, np.uint8))
     ):
         raise Unreadable("too_deep", f"the record is nested more than {MAX_NESTING} levels deep")
     try:
@@ -245,7 +245,7 @@ def parse_json(data: bytes, quickly: Callable[[bytes], Any] = msgspec.json.decod
 
 
 @kernel
-def _nests_too_deeply(text: Array) -> bool:
+def nests_too_deeply(text: Array) -> bool:
     depth, quoted, escaped = 0, False, False
     for byte in text:
         if quoted:

@@ -44,6 +44,7 @@ class Courier(threading.Thread):
         self._offsets: dict[Lane, int] | None = None  # of the next records; None while nothing is read
         self._committed: dict[Lane, Commit] = {}
         self._old: set[str] = set()
+        self._old_before = 0  # in Kafka's milliseconds; fixed when the receiver is new
         self._delay = self._retry_at = self._said_at = self._committed_at = 0.0
         self._beat = time.monotonic()
 
@@ -133,24 +134,27 @@ class Courier(threading.Thread):
         cluster = self._cluster
         numbers = range(cluster.partitions("alerts"))
         commits, starts = cluster.committed(self._group, "alerts", numbers), cluster.starts("alerts", numbers)
-        offsets = {n: each.offset * (each.origin in ("", cluster.identity("alerts"))) for n, each in commits.items()}
+        notes = {n: each.origin.partition(" ") for n, each in commits.items()}  # the topic's id, and `_old_before`
+        offsets = {n: each.offset * (notes[n][0] in ("", cluster.identity("alerts"))) for n, each in commits.items()}
+        noted = [int(note[2]) for note in notes.values() if note[2].isdecimal()]
+        is_new = not any(each.offset for each in commits.values())
+        self._old_before = min(noted, default=(wall_clock() - OLD_NEWS) // 1000 * is_new)
         if lost := sum(starts[n] - offset for n, offset in offsets.items() if 0 < offset < starts[n]):
             log.error(
                 "%s: retention has removed %d alerts that were not delivered; raise retention.ms", self.name, lost
             )
             self._metrics.lost.labels(self.name).inc(lost)
-        if not any(each.offset or each.origin for each in commits.values()):
-            self._old = self._ended_long_ago()
+        places = {Lane(cluster.name("alerts"), n): max(offsets[n], starts[n]) for n in numbers}
+        self._old = self._ended_long_ago(places)
         self._receiver.take_over()
-        self._offsets = {Lane(cluster.name("alerts"), n): max(offsets[n], starts[n]) for n in numbers}
-        reader.read(self._offsets)
+        self._offsets = places
+        reader.read(places)
         self._taken_over = True
 
-    def _ended_long_ago(self) -> set[str]:
-        cluster, before, ended = self._cluster, (wall_clock() - OLD_NEWS) // 1000, set[str]()
-        lanes = [Lane("alerts", number) for number in range(cluster.partitions("alerts"))]
-        starts, ends = cluster.starts_of(lanes), cluster.ends_of(lanes)
-        spans = {Lane(cluster.name("alerts"), lane.partition): range(starts[lane], ends[lane]) for lane in lanes}
+    def _ended_long_ago(self, places: dict[Lane, int]) -> set[str]:
+        cluster, before, ended = self._cluster, self._old_before, set[str]()
+        ends = cluster.ends("alerts", [lane.partition for lane in places])
+        spans = {lane: range(offset, ends[lane.partition]) for lane, offset in places.items()}
         with closing(Reader(cluster, cluster.name(self._group))) as reader:
             for records in reader.scan(spans):
                 self._beat = time.monotonic()
@@ -163,7 +167,8 @@ class Courier(threading.Thread):
         return {lane: first.get(lane.partition, offset) for lane, offset in (self._offsets or {}).items()}
 
     def _commit(self, reader: Reader, *, wait: bool = False) -> None:
-        commits = {lane: Commit(offset, self._cluster.identity("alerts")) for lane, offset in self._safe().items()}
+        note = f"{self._cluster.identity('alerts')} {self._old_before}"
+        commits = {lane: Commit(offset, note) for lane, offset in self._safe().items()}
         if commits and (wait or commits != self._committed or time.monotonic() - self._committed_at >= COMMIT_SECONDS):
             reader.commit(commits, wait=wait)
             self._committed, self._committed_at = commits, time.monotonic()

@@ -4,6 +4,7 @@ A checkpoint holds only what changed, so it is right only on top of the one befo
 number, by which its owner notices that Redis has lost a write.
 """
 
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from msgspec import MsgspecError
 from sensieve.errors import RedisTrouble, SensieveError
 from sensieve.state import FORMAT, Changes, Fields
 from sensieve.store.connection import Connection, check_format
+from sensieve.store.paging import Paged
 from sensieve.times import SECOND
 
 COMMAND_BYTES = 4 * 2**20
@@ -51,6 +53,7 @@ class Checkpoints:
     def __init__(self, connection: Connection, stage: str) -> None:
         self._connection = connection
         self._stage = stage
+        self.heard = 0.0  # when Redis last took part of a long one, on the monotonic clock
 
     def claim(self, partition: int) -> Claim:
         """Shut out every earlier owner, then read. Epochs follow Redis's clock, so they rise even if it loses them."""
@@ -65,11 +68,17 @@ class Checkpoints:
             transaction.hset(key, mapping={"epoch": epoch, "serial": 0})
             return epoch
 
-        with self._connection.use() as client, damage_named(key):
-            epoch = client.transaction(raise_epoch, key, value_from_callable=True)
-            fields = {name.decode(): data for name, data in client.hscan_iter(key, count=1000)}
-            if client.hget(key, "epoch") != b"%d" % epoch:  # then the scan may have seen two states
+        def fetch(names: list[str]) -> list[bytes]:
+            with self._connection.use(key) as client:
+                owner, *found = client.hmget(key, ["epoch", *names])
+            if owner != b"%d" % epoch:  # then the fields may be of two states
                 raise StaleOwner
+            return list(found)
+
+        with self._connection.use(key) as client, damage_named(key):
+            epoch = client.transaction(raise_epoch, key, value_from_callable=True)
+            fields = Paged((name.decode() for name in client.hkeys(key)), fetch)
+            fetch([])
             return Claim(epoch, int(fields.get("offset", 0)), fields)
 
     def save(self, checkpoint: Checkpoint) -> None:
@@ -94,25 +103,24 @@ class Checkpoints:
             if transaction.hlen(draft) != len(written):
                 raise RedisTrouble(f"Redis lost part of {key} while it was written")
             transaction.multi()
-            transaction.rename(draft, key).persist(key)
+            transaction.unlink(key).rename(draft, key).persist(key)  # UNLINK frees it in another thread
 
-        with self._connection.use() as client:
+        with self._connection.use(key) as client:
             if not checkpoint.whole:
                 client.transaction(update, key)
                 return
             client.delete(draft)
             for part in _in_commands(written):
                 client.pipeline().hset(draft, mapping=part).expire(draft, DRAFT_SECONDS).execute()
+                self.heard = time.monotonic()
             client.transaction(replace, key, draft)
 
     def verify(self, held: Mapping[int, tuple[int, int]]) -> dict[int, Exception]:
         """What is wrong with each partition that is not at this epoch and serial number."""
-        with self._connection.use() as client, client.pipeline(transaction=False) as pipeline:
-            for partition in held:
-                pipeline.hmget(self.key(partition), "epoch", "serial")
-            replies = pipeline.execute()
         wrong: dict[int, Exception] = {}
-        for (partition, (epoch, serial)), stored in zip(held.items(), replies, strict=True):
+        for partition, (epoch, serial) in held.items():
+            with self._connection.use(key := self.key(partition)) as client:
+                stored = client.hmget(key, "epoch", "serial")
             try:
                 _require(stored, epoch, serial)
             except (StaleOwner, CheckpointLost) as error:
@@ -120,32 +128,37 @@ class Checkpoints:
         return wrong
 
     def delete(self, partition: int) -> None:
-        with self._connection.use() as client:
-            client.delete(self.key(partition))
+        with self._connection.use(key := self.key(partition)) as client:
+            client.delete(key)
 
     def partitions(self, holding: str = "offset") -> list[int]:
         """Those whose checkpoint has this field."""
-        with self._connection.use() as client:
-            keys = set(client.scan_iter(self.key("*"), count=1000))
-            return sorted(int(key.rpartition(b":")[2][:-1]) for key in keys if client.hexists(key, holding))
+        numbers = []
+        for key in self._connection.keys(self.key("*")):
+            with self._connection.use(key) as client:
+                numbers += [int(key.rpartition(":")[2][:-1])] if client.hexists(key, holding) else []
+        return sorted(numbers)
 
     def offsets(self) -> dict[int, tuple[int, str]]:
         """Each partition's next offset, and the id of the topic that it belongs to."""
         found = {}
         for partition in self.partitions():
-            with self._connection.use() as client:
+            with self._connection.use(self.key(partition)) as client:
                 stored_format, offset, topic = client.hmget(self.key(partition), "format", "offset", "topic")
             check_format(stored_format, self.key(partition))
             with damage_named(self.key(partition)):
                 found[partition] = int(offset or 0), (topic or b"").decode()
         return found
 
-    def peek(self) -> Iterator[Fields]:
-        """Each partition's latest state, without disturbing its owner."""
+    def peek(self, sensor_id: str | None = None) -> Iterator[Fields]:
+        """Each partition's latest state, without disturbing its owner; or only those that may have this sensor."""
         for partition in self.partitions():
-            with self._connection.use() as client:
-                fields = {name.decode(): data for name, data in client.hgetall(self.key(partition)).items()}
-            check_format(fields.get("format"), self.key(partition))
+            with self._connection.use(key := self.key(partition)) as client:
+                pages = (page for _, page in client.hscan_iter(key, "sensor.id:*", 10_000))
+                if sensor_id is not None and not any(sensor_id.encode(errors="replace") in page for page in pages):
+                    continue
+                fields = {name.decode(): data for name, data in client.hgetall(key).items()}
+            check_format(fields.get("format"), key)
             yield fields
 
     def key(self, partition: int | str) -> str:
@@ -171,8 +184,8 @@ def _require(stored: list[bytes | None], epoch: int, *serials: int) -> None:
         raise CheckpointLost
 
 
-def _in_commands(fields: Mapping[str, bytes]) -> Iterator[dict[str, bytes]]:
-    part: dict[str, bytes] = {}
+def _in_commands(fields: Mapping[str, bytes | memoryview]) -> Iterator[Changes]:
+    part: Changes = {}
     size = 0
     for name, data in fields.items():
         part[name], size = data, size + len(data)

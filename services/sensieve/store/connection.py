@@ -15,6 +15,7 @@ from sensieve.config.settings import Settings
 from sensieve.credentials import Credentials, explain_tls
 from sensieve.errors import InputError, RedisTrouble, SensieveError
 from sensieve.state import FORMAT
+from sensieve.store.slots import Node, Slots
 
 CONNECT_SECONDS = 5
 REPLY_SECONDS = 60  # a large checkpoint is one long step
@@ -28,29 +29,76 @@ class Connection:
         self.address = options.get("path") or f"{options.get('host', 'localhost')}:{options.get('port', 6379)}"
         self.tls = options.get("connection_class") is redis.SSLConnection
         self.has_password = bool(self._credentials.password)
-        self._client = redis.Redis(connection_pool=redis.ConnectionPool(**options))
-        options["socket_timeout"] = CONNECT_SECONDS
-        self._quick = redis.Redis(connection_pool=redis.ConnectionPool(**options))
+        self._options, self._clients = options, dict[tuple[Node | None, bool], Any]()
+        self._slots: Slots | None = None
+        self._stale = False
         try:
-            with self.use(quick=True) as client:
-                client.ping()
+            with self._explained():
+                self._client(None, quick=True).ping()
+                self._find_slots()
         except (TypeError, AttributeError):
             raise InputError("the Redis URL has an option that is not known; correct SENSIEVE_REDIS") from None
 
+    @property
+    def nodes(self) -> list[Node]:
+        """The primaries, if it is a cluster."""
+        return sorted(set(self._slots.nodes)) if self._slots else []
+
     @contextmanager
-    def use(self, *, quick: bool = False) -> Iterator[Any]:
-        """A `quick` client gives up on a reply after a few seconds."""
+    def use(self, key: str, *, quick: bool = False) -> Iterator[Any]:
+        """A client for the keys in this one's slot. A `quick` one gives up on a reply after a few seconds."""
+        with self._explained():
+            if self._stale:
+                self._find_slots()
+            yield self._client(self._slots.node_of(key) if self._slots else None, quick=quick)
+
+    def keys(self, pattern: str) -> set[str]:
+        with self._explained():
+            clients = (self._client(node, quick=False) for node in self.nodes or [None])  # type: ignore[list-item]
+            return {key.decode() for client in clients for key in client.scan_iter(pattern, count=1000)}
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        """In a cluster, any failure may mean that a slot has moved. The caller tries again, and then finds it."""
         try:
-            yield self._quick if quick else self._client
-        except redis.RedisError as error:
+            yield
+        except (redis.RedisError, redis.exceptions.RedisClusterException) as error:
+            self._stale = self._slots is not None
             raise RedisTrouble(self._explain(error)) from None
 
-    def _explain(self, error: redis.RedisError) -> str:
+    def _client(self, node: Node | None, *, quick: bool) -> Any:
+        if (node, quick) not in self._clients:
+            options: dict[str, Any] = self._options | ({"host": node[0], "port": node[1]} if node else {})
+            options |= {"socket_timeout": CONNECT_SECONDS} if quick else {}
+            self._clients[node, quick] = client = redis.Redis(connection_pool=redis.ConnectionPool(**options))
+            client.set_response_callback("CLUSTER", lambda reply, **_: reply)
+        return self._clients[node, quick]
+
+    def _find_slots(self) -> None:
+        """From the first node that answers."""
+        for node in (candidates := [None, *self.nodes]):
+            try:
+                reply = self._client(node, quick=True).execute_command("CLUSTER", "SLOTS")
+            except redis.ResponseError:  # it is no cluster, or this user may not ask
+                reply = []
+            except redis.RedisError:
+                if node == candidates[-1]:
+                    raise
+                continue
+            if reply:
+                self._slots = Slots.parse(reply, node[0] if node else self._options.get("host", "localhost"))
+            self._stale = False
+            return
+
+    def _explain(self, error: Exception) -> str:
         server, said = f"Redis at {self.address}", self._credentials.scrub(error)
         if isinstance(error, redis.AuthenticationError):
             if not self.has_password:
                 return f"{server} needs a password; set SENSIEVE_REDIS_PASSWORD"
             return f"{server} refused the user or the password; correct SENSIEVE_REDIS_USER and SENSIEVE_REDIS_PASSWORD"
+        if isinstance(error, redis.exceptions.AskError):
+            cure = "" if self._slots else "; allow this user +cluster|slots"
+            return f"{server} is a cluster, in which a slot has moved or is moving{cure}"
         if isinstance(error, redis.BusyLoadingError):
             return f"{server} is still loading its data"
         if not isinstance(error, redis.ConnectionError | redis.TimeoutError | redis.InvalidResponse):

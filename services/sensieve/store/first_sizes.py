@@ -8,7 +8,7 @@ from sensieve.store.connection import Connection
 def agree_on(connection: Connection, sizes: Mapping[str, int]) -> dict[str, int]:
     """The first size that any worker has given for each of these topics."""
     key = f"{connection.prefix}:first_sizes"
-    with connection.use() as client, client.pipeline(transaction=False) as pipeline:
+    with connection.use(key) as client, client.pipeline(transaction=False) as pipeline:
         first = dict(zip(sizes, client.hmget(key, list(sizes)), strict=True))
         if None in first.values():
             for topic, size in sizes.items():

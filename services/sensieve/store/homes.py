@@ -20,7 +20,7 @@ class Homes:
         """
         key = f"{self._connection.prefix}:homes:{topic}"
         slots = {zlib.crc32(sensor_id.encode()) % SLOTS: sensor_id for sensor_id in new_ids}
-        with self._connection.use(quick=True) as client, client.pipeline(transaction=False) as pipeline:
+        with self._connection.use(key, quick=True) as client, client.pipeline(transaction=False) as pipeline:
             homes = client.hmget(key, list(slots))
             if None in homes:
                 for (slot, sensor_id), home in zip(slots.items(), homes, strict=True):

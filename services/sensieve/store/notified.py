@@ -19,7 +19,7 @@ class Notified:
         self._key = f"{connection.prefix}:notified:{receiver}"
 
     def load(self) -> dict[str, Messages]:
-        with self._connection.use() as client:
+        with self._connection.use(self._key) as client:
             fields = dict(client.hscan_iter(self._key, count=1000))
         check_format(fields.pop(b"format", None), self._key)
         with damage_named(self._key):
@@ -28,7 +28,7 @@ class Notified:
 
     def save(self, changes: Mapping[str, Messages | None], *, whole: bool) -> None:
         kept = {PREFIX + name: msgspec.json.encode(messages) for name, messages in changes.items() if messages}
-        with self._connection.use(quick=True) as client, client.pipeline(transaction=True) as pipeline:
+        with self._connection.use(self._key, quick=True) as client, client.pipeline(transaction=True) as pipeline:
             if whole:
                 pipeline.delete(self._key)
             if ended := [PREFIX + name for name, messages in changes.items() if not messages]:

@@ -21,7 +21,7 @@ class Silences:
         self._key = f"{connection.prefix}:silences"
 
     def load(self) -> list[Silence]:
-        with self._connection.use(quick=True) as client:
+        with self._connection.use(self._key, quick=True) as client:
             fields = client.hgetall(self._key)
         check_format(fields.pop(b"format", None), self._key)
         with damage_named(self._key):
@@ -36,10 +36,10 @@ class Silences:
         if stale > len(ended):
             raise InputError(f"there are {MOST:,} silences already; remove some, or use patterns")
         self.remove([each.id for each in ended[:stale]])
-        with self._connection.use() as client:
+        with self._connection.use(self._key) as client:
             client.hset(self._key, mapping={silence.id: msgspec.json.encode(silence), "format": FORMAT})
 
     def remove(self, ids: Sequence[str]) -> None:
         if ids:
-            with self._connection.use() as client:
+            with self._connection.use(self._key) as client:
                 client.hdel(self._key, *ids)

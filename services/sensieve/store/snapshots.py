@@ -25,7 +25,7 @@ def load_fleets(config: Config) -> dict[str, Fleet]:
 def load_sensor(config: Config, sensor_id: str) -> Sensors | None:
     """The partition that holds this sensor, or the sensor alone as trained."""
     connection = Connection(config.settings)
-    for fields in Checkpoints(connection, "content").peek():
+    for fields in Checkpoints(connection, "content").peek(sensor_id):
         if sensor_id in (sensors := Sensors(config, fields)).table.row_of:
             return sensors
     sensors = Sensors(config, {})

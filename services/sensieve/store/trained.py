@@ -23,7 +23,7 @@ class Trained:
     def save(self, sensors: Mapping[str, bytes], fleets: Mapping[str, Fields]) -> None:
         entries = [(f"fleet/{name}", msgpack.encode(fields)) for name, fields in fleets.items()]
         remaining = iter(entries + [(f"sensor/{sensor_id}", data) for sensor_id, data in sensors.items()])
-        with self._connection.use() as client:
+        with self._connection.use(self._key) as client:
             check_format(client.hget(self._key, "format"), self._key)
             while chunk := dict(islice(remaining, ENTRIES_PER_CALL)):
                 client.hset(self._key, mapping={**chunk, "format": FORMAT})
@@ -35,7 +35,7 @@ class Trained:
         return {name: msgpack.decode(data) for name, data in self._get("fleet", names).items()}
 
     def fleet_names(self) -> list[str]:
-        with self._connection.use() as client:
+        with self._connection.use(self._key) as client:
             return sorted(
                 {name.decode().removeprefix("fleet/") for name, _ in client.hscan_iter(self._key, "fleet/*", 1000)}
             )
@@ -44,7 +44,7 @@ class Trained:
         found: list[bytes | None] = []
         for start in range(0, len(names), ENTRIES_PER_CALL):
             fields = [f"{kind}/{name}" for name in names[start : start + ENTRIES_PER_CALL]]
-            with self._connection.use(quick=True) as client:  # a worker's main loop waits for this
+            with self._connection.use(self._key, quick=True) as client:  # a worker's main loop waits for this
                 stored_format, *part = client.hmget(self._key, ["format", *fields])
             check_format(stored_format, self._key)
             found += part

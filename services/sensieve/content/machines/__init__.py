@@ -16,7 +16,7 @@ from sensieve.content.machines.alignment import Channel
 from sensieve.content.machines.machine import Machine
 from sensieve.content.windows import Windows
 from sensieve.records import LARGEST_VALUE, MAX_CHANNELS, Batch
-from sensieve.state import Changes, Fields, by_owner, owned
+from sensieve.state import Changes, Fields, by_owner, owned, present
 from sensieve.times import NEVER
 
 PREFIX = "machine"
@@ -110,7 +110,7 @@ class Machines:
         if name not in self.by_name:
             return {}
         self.by_name[name].fit_now()
-        return {part: data for part, data in self.by_name[name].changes(everything=True).items() if data is not None}
+        return present(self.by_name[name].changes(everything=True))
 
     def adopt(self, name: str, exported: Fields) -> None:
         if name not in self.by_name and self._open(name, exported):

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from sensieve.candidates import BURST, DRIFT, JUMP, NOISE, OFFSET, RANGE, SHAPE, SHIFTED, SPIKE
-from sensieve.compiled import Array, Row, helper, kernel, rank_in
+from sensieve.compiled import AHEAD, Array, Row, fetch_soon, helper, kernel, rank_in, small_first
 from sensieve.detectors.auto import baseline, calibration, cycle, scales, shifts, signals
 from sensieve.detectors.auto.calibration import BLOCK, SIGNALS
 from sensieve.detectors.base import LARGEST_SCORE, Detector, least_scale
-from sensieve.times import DAY, HOUR
+from sensieve.times import DAY, EPOCH_HOUR_OF_WEEK, HOUR, HOURS_IN_WEEK
 
 LEVEL_TIME, LEVEL_READINGS = 20 * HOUR, 20  # its memory: the longer of the two
 HISTORY_READINGS = 4000  # with `memory`: of the range, and the half-life of peaks
@@ -30,6 +30,11 @@ OWN_FIELDS = [
     ("hour_jumps", "f4", (24,)),  # the variance of jumps in each hour of the day over the sensor's, less 1
 ]
 
+STATE, SMALL = small_first(
+    OWN_FIELDS + baseline.FIELDS + signals.FIELDS + shifts.FIELDS + cycle.FIELDS + calibration.FIELDS
+)
+CYCLE_AT, SPREADS_AT, WEEK_AT, BINS_AT = (int(STATE.fields[name][1]) for name in ("cycle", "spreads", "week", "bins"))  # type: ignore[index]
+
 
 class Auto(Detector):
     name = "auto"
@@ -39,7 +44,7 @@ class Auto(Detector):
     default_memory = "14d"
     finds_meters = True
     seasonal = True
-    state = np.dtype(OWN_FIELDS + baseline.FIELDS + signals.FIELDS + shifts.FIELDS + cycle.FIELDS + calibration.FIELDS)
+    state = STATE
 
     @staticmethod
     def baseline(state: Row) -> dict[str, float]:
@@ -54,7 +59,11 @@ class Auto(Detector):
 def _score(states: Array, slots: Array, readings: Array, chosen: Array, strictness: float, memory: float) -> None:
     centres, bars, values = np.zeros(SIGNALS), np.empty(2 * SIGNALS), np.empty(SIGNALS)
     spare = np.empty(1, states.dtype)
-    for i in chosen:
+    for done in range(len(chosen)):
+        if done + 2 * AHEAD < len(chosen):
+            fetch_soon(states, slots[chosen[done + 2 * AHEAD]], 0, SMALL)
+            _fetch_cells(states, slots[chosen[done + AHEAD]])
+        i = chosen[done]
         sensor, reading = states[slots[i]], readings[i]
         if reading.probe:  # a frozen reading, on a copy
             spare[0], reading.frozen = sensor, True
@@ -67,6 +76,16 @@ def _score(states: Array, slots: Array, readings: Array, chosen: Array, strictne
             value = sensor.level if math.isnan(value) else value
         _lay_out(sensor, reading)
         _step(sensor, reading, value, strictness, memory, centres, bars, values)
+
+
+@helper
+def _fetch_cells(states: Array, slot: int) -> None:
+    """Those of its tables that its next reading is likely to need."""
+    sensor = states[slot]
+    fetch_soon(states, slot, CYCLE_AT + 4 * sensor.slot - 8, 24)
+    fetch_soon(states, slot, SPREADS_AT + sensor.slot, 1)
+    fetch_soon(states, slot, WEEK_AT + 4 * ((sensor.hour + EPOCH_HOUR_OF_WEEK) % HOURS_IN_WEEK), 1)
+    fetch_soon(states, slot, BINS_AT + sensor.bins_full, 1)
 
 
 @helper

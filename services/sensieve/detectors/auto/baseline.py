@@ -285,7 +285,7 @@ def _learn_slot(sensor: Row, time: int) -> None:
         sensor.cycle[slot] += max(2 / (visits + 1), CYCLE_RATE) * sensor.slot_sum / sensor.slot_count
         seen = max(sensor.slot_squares / sensor.slot_count, sensor.slot_peak / PEAK_SIGMAS**2)
         variance += max(1 / (visits + 2), SPREAD_RATE) * (seen - variance)
-    dither = sensor.count * GOLDEN_RATIO % 1
+    dither = sensor.count * GOLDEN_RATIO - math.floor(sensor.count * GOLDEN_RATIO)
     code = int(min(max(UNIT_CODE + CODES_PER_DOUBLING * math.log2(variance) + dither, 1.0), 127.0))
     sensor.spreads[slot] = 2 * code + (sensor.slot_anomalous and not habit)
 

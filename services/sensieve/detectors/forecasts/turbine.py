@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from sensieve.compiled import Array, Row, helper, kernel
-from sensieve.config.settings import Rule
+from sensieve.config.settings import WIND, Rule
 from sensieve.detectors.base import LARGEST_SCORE, Detector, least_scale
 from sensieve.forecasting import power_curve
 from sensieve.forecasting.power_curve import Curve
@@ -22,7 +22,7 @@ class PowerCurve(Detector):
     default_warmup, default_sigmas, default_memory = 144, 4.0, "1d"
     seasonal = True
     finds_stuck = False  # it rests at zero for as long as a calm lasts
-    covariate = "wind_speed"
+    covariate = WIND
     options = ("curve", "cut_out")
     state = np.dtype([("storm", "?"), ("winds", "i8"), *power_curve.FIELDS])
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 from sensieve.config import Config
 from sensieve.config.settings import Source
-from sensieve.formats import wire
+from sensieve.formats import quick, wire
 from sensieve.formats.streams import documents, influx, senml
 from sensieve.formats.streams.mapping import Mapping
 from sensieve.formats.streams.points import Envelope, Point
@@ -18,7 +18,7 @@ Decoder = Callable[[Records], Decoded]
 def decoder_for(source: Source | None, config: Config) -> Decoder:
     """It raises ServerError if it needs a schema registry that is away."""
     if source is None or source.format == "sensieve":
-        return lambda records: wire.decode(records.values, records.offsets, config, records.sent)
+        return quick.Decoder(config)
     parse, mapping = _parser(source, config), Mapping(source, config)
     return lambda records: _decode(records, parse, mapping)
 
