@@ -50,5 +50,6 @@ constraints: .venv/tools
 .venv/kernels: .venv/installed $(SOURCES)
 	@find services -name '*.nb[ci]' -delete
 	@echo 'Compiling kernels ...'
+	@$(BIN)/python -m compileall -q services
 	@$(BIN)/python -c 'from sensieve.engines.in_process import compile_kernels; compile_kernels()'
 	@touch $@

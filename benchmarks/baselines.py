@@ -4,6 +4,7 @@ python baselines.py bare|quix|quix-in-memory SERVERS TOPIC FIRST LAST. It import
 Streams needs an environment of its own.
 """
 
+import gc
 import os
 import pickle
 import sys
@@ -74,5 +75,6 @@ def quix(servers, topic, watch, *, stored=True):
 
 if __name__ == "__main__":
     kind, servers, topic, *counts = sys.argv[1:]
+    gc.set_threshold(40_000)  # as in the worker
     watch = Stopwatch(*map(int, counts))
     bare(servers, topic, watch) if kind == "bare" else quix(servers, topic, watch, stored=kind == "quix")

@@ -1,6 +1,8 @@
 """The command line. A command's module is imported only when it runs, so that --help is quick."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import logging
@@ -17,10 +19,13 @@ from sensieve.text import printable
 
 INTERRUPTED = 130
 MOST_STEPS = 100_000
+YOUNG_OBJECTS = 40_000  # more than two batches of records, which are freed before the collector would walk them
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
+    gc.set_threshold(YOUNG_OBJECTS)
+    atexit.register(gc.freeze)  # a last collection of numba's objects would take 0.3 s
     # Their failures reach the user as our own errors, from which passwords are removed.
     for library in "kafka", "faust", "mode", "aiokafka", "asyncio", "sensieve.engines.faust":
         logging.getLogger(library).setLevel(logging.CRITICAL)

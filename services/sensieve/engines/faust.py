@@ -35,7 +35,6 @@ POSITION_SECONDS = 0.25
 HAND_OVER_SECONDS = 30  # under Faust's rebalance timeout
 COMMIT_SECONDS = 3
 STOP_SECONDS = 4
-QUEUED_BATCHES = 2
 
 
 def connect(member: Member) -> Link:
@@ -135,6 +134,7 @@ class _Link:
         self.turn = _Turn({})
         self._member = member
         self._inbox: queue.SimpleQueue[list[Any] | Callable[[], None]] = queue.SimpleQueue()
+        self._put = self._taken = 0  # records, through the inbox
         self._unconfirmed: list[futures.Future[None]] = []
         self._committing: futures.Future[None] | None = None
         self._failure: BaseException | None = None
@@ -147,17 +147,19 @@ class _Link:
         self.turn = _Turn(offsets)
 
     def poll(self) -> list[Records]:
+        """All that has come since the last time: a worker that is behind must get larger batches, or it stays so."""
         self._check()
         try:
-            item = self._inbox.get(timeout=POLL_SECONDS)
+            items = [self._inbox.get(timeout=POLL_SECONDS), *(self._inbox.get() for _ in range(self._inbox.qsize()))]
         except queue.Empty:
             return []
-        if callable(item):
+        messages = [message for item in items if not callable(item) for message in item]
+        self._taken += len(messages)
+        for rebalance in filter(callable, items):
             self.read({})
-            item()
-            return []
+            rebalance()
         by_partition = defaultdict(list)
-        for message in item:
+        for message in messages:
             if message.turn is self.turn:
                 by_partition[message.partition].append(message)
         self.turn.given += sum(map(len, by_partition.values()))
@@ -252,8 +254,9 @@ class _Link:
 
     async def _agent(self, stream: Any) -> None:
         async for events in stream.noack_take(BATCH_RECORDS, within=POLL_SECONDS):
-            while self._inbox.qsize() >= QUEUED_BATCHES and not self._closing:
+            while self._put - self._taken >= BATCH_RECORDS and not self._closing:
                 await asyncio.sleep(POLL_SECONDS / 10)
+            self._put += len(events)
             self._inbox.put([event.message for event in events])
 
     async def _send(self, outgoing: Sequence[Outgoing]) -> None:

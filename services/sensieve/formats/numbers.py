@@ -35,16 +35,14 @@ def tidy(text: pl.Series) -> pl.Series:
 
 
 def spelling_of(sample: pl.Series) -> Spelling:
-    text = tidy(sample.drop_nulls())
-    units = text.filter(text.cast(pl.Float64, strict=False).is_null()).str.extract(_WITH_UNIT, 2).drop_nulls()
-    unit = units.mode().sort()[0] if 2 * len(units) > len(text) else None
-    text = _without(text, unit)
-    shown = [
-        mark
-        for mark, other in (".,", ",.")
-        if (text.str.contains(_WRITTEN[mark]) & ~text.str.contains(_WRITTEN[other])).any()
-    ]
-    return Spelling(shown[0] if shown else None, unit)
+    text, unit = sample.drop_nulls(), None
+    if text.cast(pl.Float64, strict=False).has_nulls():
+        text = tidy(text)
+        units = text.filter(text.cast(pl.Float64, strict=False).is_null()).str.extract(_WITH_UNIT, 2).drop_nulls()
+        unit = units.mode().sort()[0] if 2 * len(units) > len(text) else None
+        text = _without(text, unit)
+    point, comma = (text.str.contains(_WRITTEN[mark]) for mark in ".,")
+    return Spelling("." if (point & ~comma).any() else "," if (comma & ~point).any() else None, unit)
 
 
 def common_decimal(spellings: Iterable[Spelling]) -> str | None:
