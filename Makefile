@@ -2,9 +2,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 # isotree would otherwise be tied to this CPU, and take three times as long to compile.
 PORTABLY := DONT_SET_MARCH=1 CFLAGS='-O3 -g0' CXXFLAGS='-O3 -g0'
+# The test processes fill the cores already, and BLAS's idle threads spin.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 4 --dist worksteal --durations 10
 SOURCES := $(shell find services -name '*.py')
 
-.PHONY: install demo test lint bench servers servers-down constraints
+.PHONY: install demo test test-long lint bench servers servers-down constraints
 
 install: .venv/installed .venv/kernels
 
@@ -12,7 +14,10 @@ demo: install
 	@$(BIN)/sensieve demo --report demo.html
 
 test: install .venv/tools
-	$(BIN)/pytest --numprocesses 4 --dist worksteal
+	$(PYTEST) -m 'not long'
+
+test-long: install .venv/tools
+	$(PYTEST) -m long
 
 lint: .venv/tools
 	$(BIN)/ruff check .

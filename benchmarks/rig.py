@@ -17,7 +17,7 @@ from sensieve.config.loading import load_settings
 from sensieve.demo.servers import LOOPBACK, Process, free_port, store
 from sensieve.demo.service import scrape
 from sensieve.engines.cluster import Cluster
-from sensieve.times import MINUTE, rfc3339
+from sensieve.times import DAY, MINUTE, rfc3339
 
 MONDAY, CADENCE = 1_767_571_200_000_000, 15 * MINUTE
 PARTITIONS, SITES = 4, 10
@@ -29,17 +29,17 @@ LINE = b"meter,id=%07d,site=site-%d value=%r %d000"
 class Meters:
     """Each has a size and a daily wave of its own, and 2% of noise."""
 
-    def __init__(self, count):
-        self.count, self._random = count, np.random.default_rng(0)
+    def __init__(self, count, cadence=CADENCE):
+        self.count, self.cadence, self._random = count, cadence, np.random.default_rng(0)
         self._sizes, self._phases = self._random.uniform(20, 200, count), self._random.uniform(0, 2 * np.pi, count)
 
     def values(self, tick):
-        wave = 0.3 * np.sin(2 * np.pi * tick / 96 + self._phases)
+        wave = 0.3 * np.sin(2 * np.pi * tick * self.cadence / DAY + self._phases)
         return (self._sizes * (1 + wave + 0.02 * self._random.standard_normal(self.count))).round(2)
 
     def records(self, tick, form="json", values=None, part=slice(None)):
         """For each partition, the records of this part of its meters, with their keys."""
-        when, values = MONDAY + tick * CADENCE, self.values(tick) if values is None else values
+        when, values = MONDAY + tick * self.cadence, self.values(tick) if values is None else values
         stamp = rfc3339(when).encode()
         for partition in range(PARTITIONS):
             numbers = range(partition, self.count, PARTITIONS)[part]
@@ -128,4 +128,5 @@ def running():
         os.environ["SENSIEVE_KAFKA"] = f"{LOOPBACK}:{port}"
         stack.enter_context(store(folder, port := free_port()))
         os.environ["SENSIEVE_REDIS"] = f"redis://{LOOPBACK}:{port}"
-        yield Rig(folder)
+        yield (bench := Rig(folder))
+        del bench.producer

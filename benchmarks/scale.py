@@ -12,11 +12,12 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 import rig
 import speed
 from rig import CPU, PARTITIONS
-from sensieve.times import from_rfc3339
+from sensieve.times import SECOND, from_rfc3339
 from speed import LEARNING, SENSORS
 
 MEMORY = "process_resident_memory_bytes"
 WARM_UP, MEASURED = 110, 40  # readings of each of the million
+LIVE_CADENCE = SECOND // 10
 SLICES = 10  # of a tick, sent at even intervals
 
 
@@ -73,19 +74,24 @@ class Listener(threading.Thread):
 
     def __init__(self, topic):
         super().__init__(daemon=True)
-        self.heard = {}
+        self.heard, self._closing = {}, False
         settings = {"bootstrap.servers": os.environ["SENSIEVE_KAFKA"], "group.id": topic, "enable.auto.commit": False}
         self._consumer = Consumer(settings)
         self._consumer.assign([TopicPartition(topic, number, OFFSET_BEGINNING) for number in range(PARTITIONS)])
         self.start()
 
     def run(self):
-        while True:
+        while not self._closing:
             if (message := self._consumer.poll(1)) and not message.error():
                 alert = msgspec.json.decode(message.value())
                 if alert["status"] == "firing":
-                    tick = (from_rfc3339(alert["raised_at"]) - rig.MONDAY) // rig.CADENCE
+                    tick = (from_rfc3339(alert["raised_at"]) - rig.MONDAY) // LIVE_CADENCE
                     self.heard[alert["sensor_id"], tick] = time.monotonic()
+        self._consumer.close()
+
+    def close(self):
+        self._closing = True
+        self.join()
 
 
 def stream(bench, topic, meters, ticks, rate):
@@ -101,22 +107,20 @@ def stream(bench, topic, meters, ticks, rate):
         yield (f"meter-{odd:07d}", tick), sent[0], sent[odd // PARTITIONS // size]
 
 
-def warmed_up(bench, content, context):
-    sent = content.until("readings_total", LEARNING * SENSORS)
-    context.until("judged_total", sent["candidates_total"])
-
-
 def latency(bench, seconds=60):
-    rate = speed.top_rate(bench)[2] / 2
-    topic, meters = bench.begin(), rig.Meters(SENSORS)
+    """As many sensors as give half of the top rate, so that event time keeps pace with the wall clock."""
+    each_second, least = SECOND // LIVE_CADENCE, PARTITIONS * SLICES
+    sensors = round(speed.top_rate(bench)[2] / 2 / each_second / least) * least
+    topic, meters, rate = bench.begin(), rig.Meters(sensors, LIVE_CADENCE), sensors * each_second
     bench.fill(topic, meters, range(LEARNING))
     with bench.start("content") as content, bench.start("context") as context:
-        warmed_up(bench, content, context)
-        alerts, ticks = Listener(f"{bench.prefix}.alerts"), range(LEARNING, LEARNING + int(seconds * rate / SENSORS))
+        context.until("judged_total", content.until("readings_total", LEARNING * sensors)["candidates_total"])
+        alerts, ticks = Listener(f"{bench.prefix}.alerts"), range(LEARNING, LEARNING + seconds * each_second)
         spikes, begun, sent = zip(*stream(bench, topic, meters, ticks, rate), strict=True)
         time.sleep(15)
+        alerts.close()
     heard = np.array([alerts.heard.get(spike, np.nan) for spike in spikes])
-    print(f"{SENSORS * (len(ticks) - 1) / (begun[-1] - begun[0]):,.0f} readings a second, of {rate:,.0f} wanted")
+    print(f"{sensors * (len(ticks) - 1) / (begun[-1] - begun[0]):,.0f} readings a second, of {rate:,.0f} wanted")
     print(f"{np.isfinite(heard).sum()} alerts for {len(spikes)} spikes\n| ms | median | p99 | most |")
     passed = np.array(begun[1:])  # a moment is over when the next tick reaches each partition
     for name, times in (

@@ -69,27 +69,17 @@ def worker(bench, rounds=3):
     print("| what | µs | of the bare loop | Redis µs | a second |")
     show("bare", bare)
     show("content", *ours)
-    for kind in "quix", "quix-in-memory":
-        show(kind, baseline(bench, kind, topic, 120 * SENSORS, 220 * SENSORS))
+    show("quix", baseline(bench, "quix", topic, 5 * SENSORS, 25 * SENSORS))
+    show("quix-in-memory", baseline(bench, "quix-in-memory", topic, 100 * SENSORS, 200 * SENSORS))
     bench.begin(in_place(topic, "sensieve"))
-    show("faust", *content_cost(bench, 20 * SENSORS, 80 * SENSORS, "--engine", "faust"))
+    show("faust", *content_cost(bench, 5 * SENSORS, 25 * SENSORS, "--engine", "faust"))
     bench.fill(bench.begin(), rig.Meters(SENSORS), range(LEARNING + MEASURED), "arrays")
     show("100 a record", *content_cost(bench, first, last))
-    bench.fill(lines := bench.begin(), rig.Meters(SENSORS), range(200), "influx")
-    for name, source in (
-        ("in place", in_place(lines, "influx")),
-        ("re-keyed", in_place(lines, "influx").rpartition("\n")[0]),
-    ):
-        bench.begin(source)
-        if name == "in place":
-            show(f"line protocol, {name}", *content_cost(bench, 110 * SENSORS, 200 * SENSORS))
-            continue
-        with bench.start("content") as content:  # its two threads run at different paces, so the whole run counts
-            idle = content.until("partitions", 1, 0.02)[CPU]
-            show(
-                f"line protocol, {name}",
-                1e6 * (content.until("readings_total", 200 * SENSORS)[CPU] - idle) / 200 / SENSORS,
-            )
+    bench.fill(lines := bench.begin(), rig.Meters(SENSORS), range(60), "influx")
+    bench.begin(in_place(lines, "influx"))
+    show("line protocol, in place", *content_cost(bench, 10 * SENSORS, 60 * SENSORS))
+    bench.begin(in_place(lines, "influx").rpartition("\n")[0])
+    show("line protocol, re-keyed", *content_cost(bench, 10 * SENSORS, 50 * SENSORS))
 
 
 def detectors(_=None, sensors=1000):

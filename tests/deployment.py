@@ -11,6 +11,7 @@ from contextlib import ExitStack, closing
 from itertools import pairwise
 from pathlib import Path
 
+import pytest
 from kafka import TopicPartition
 
 import tripwire
@@ -23,6 +24,7 @@ from signals import write_long
 
 SENSIEVE = [sys.executable, "-m", "sensieve"]
 PATIENCE_SECONDS = 90
+faust_too_if_long = pytest.mark.parametrize("engine", ["librdkafka", pytest.param("faust", marks=pytest.mark.long)])
 
 
 def sensieve(*arguments, status=0):

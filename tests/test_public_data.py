@@ -18,9 +18,9 @@ pytestmark = pytest.mark.skipif(not datasets.DATA.exists(), reason="the public d
 @pytest.mark.parametrize(
     ("detector", "name", "least_alone", "least"),
     [
-        ("gaussian", "campus_a", 0.45, 0.7),
-        ("gaussian", "campus_b", 0.45, 0.65),
-        ("auto", "campus_a", 0.79, 0.85),
+        pytest.param("gaussian", "campus_a", 0.45, 0.7, marks=pytest.mark.long),
+        pytest.param("gaussian", "campus_b", 0.45, 0.65, marks=pytest.mark.long),
+        pytest.param("auto", "campus_a", 0.79, 0.85, marks=pytest.mark.long),
         ("auto", "campus_b", 0.75, 0.82),
     ],
 )
@@ -46,6 +46,7 @@ def test_nab():
     assert nab.best(nab.measure(nab.alerts_of("auto"))).score >= 70
 
 
+@pytest.mark.long
 def test_every_dying_battery_alerts_and_none_floods():
     motes = batteries.measure()
     assert len(motes) == 9
@@ -55,10 +56,12 @@ def test_every_dying_battery_alerts_and_none_floods():
 @pytest.mark.parametrize(
     ("rule", "p", "k", "most"),
     [
-        ({"detector": "vanilla", "threshold": load.NOTHING_FLAGGED}, 0, 0, (0, 0, 3.5)),
+        pytest.param(
+            {"detector": "vanilla", "threshold": load.NOTHING_FLAGGED}, 0, 0, (0, 0, 3.5), marks=pytest.mark.long
+        ),
         ({"detector": "drm", "threshold": load.NOTHING_FLAGGED}, 0, 0, (0, 0, 0.9)),
         ({"detector": "drm-robust"}, 5, 10, (2, 1, 0.6)),
-        ({"detector": "drm-robust"}, 5, -10, (2, 1, 0.6)),
+        pytest.param({"detector": "drm-robust"}, 5, -10, (2, 1, 0.6), marks=pytest.mark.long),
         ({"detector": "drm-robust"}, 50, 10, (5, 6, 1.23)),
     ],
 )

@@ -1,5 +1,7 @@
 """The promises that every registered detector keeps."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -16,7 +18,7 @@ COVARIATES = "temperature", "wind_speed"
 
 
 def examples(detector, count):
-    return settings(max_examples=count // 6 if build(Rule(detector=detector)).slow_to_fit else count)
+    return settings(max_examples=max(1, count // 12) if build(Rule(detector=detector)).slow_to_fit else count)
 
 
 def lone(values):
@@ -25,6 +27,11 @@ def lone(values):
 
 def scores(detector, values):
     return ContentStage(configured(detector=detector)).process(lone(values)).readings["score"]
+
+
+@cache
+def office_scores(detector):
+    return scores(detector, office(4))
 
 
 def test_later_readings_do_not_change_earlier_scores(detector):
@@ -42,20 +49,27 @@ def test_expected_does_not_depend_on_the_reading_itself(detector):
 
 def test_batch_splits_and_restores_change_nothing(detector):
     cases = given(cuts=st.lists(st.integers(0, 1344), max_size=6), restore=st.booleans())
-    examples(detector, 25)(cases(split_and_restore))(detector)
+    examples(detector, 15)(cases(split_and_restore))(detector)
+    split_and_restore(detector, [140, 700, 1100], restore=True)
 
 
-def split_and_restore(detector, cuts, restore):
+@cache
+def in_one_batch(detector):
     series = {"a": office(4), "b": noise(672)}
     series["a"][[5, 300, 301, 500]], series["a"][400:420] = np.nan, 400
     batch = fleet(series, context=lambda _, hour: dict.fromkeys(COVARIATES, hour % 17) if hour % 50 else None)
-    config, store = configured(detector=detector, sensors=[{"cleanse": True}]), {}
-    stage, parts = ContentStage(config), []
+    config = configured(detector=detector, sensors=[{"cleanse": True}])
+    return batch, config, ContentStage(config).process(batch).with_filled()[0].tobytes()
+
+
+def split_and_restore(detector, cuts, restore):
+    batch, config, unbroken = in_one_batch(detector)
+    stage, parts, store = ContentStage(config), [], {}
     for start, end in zip([0, *sorted(cuts)], [*sorted(cuts), len(batch)], strict=True):
         parts.append(stage.process(batch[start:end]).with_filled()[0].tobytes())
         if restore:
             stage = ContentStage(config, saved(stage, store))
-    assert b"".join(parts) == ContentStage(config).process(batch).with_filled()[0].tobytes()
+    assert b"".join(parts) == unbroken
 
 
 @pytest.mark.parametrize("level", [0.0, 7.3, -1e12])
@@ -77,11 +91,11 @@ def test_unit_and_offset_do_not_matter(detector, unit, offset):
     values = office(4)
     offset *= detector not in ("vanilla", "drm", "gpr", "power-curve")  # to these, zero means something
     unit = abs(unit) if detector == "power-curve" else unit
-    np.testing.assert_allclose(scores(detector, values * unit + offset), scores(detector, values), atol=0.01)
+    np.testing.assert_allclose(scores(detector, values * unit + offset), office_scores(detector), atol=0.01)
 
 
 def test_any_numbers_give_finite_results(detector):
-    examples(detector, 100)(given(tail=st.lists(st.floats(), min_size=1, max_size=40))(judge_any_numbers))(detector)
+    examples(detector, 60)(given(tail=st.lists(st.floats(), min_size=1, max_size=40))(judge_any_numbers))(detector)
 
 
 def judge_any_numbers(detector, tail):

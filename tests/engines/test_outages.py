@@ -8,7 +8,7 @@ import time
 import pytest
 import redis
 
-from deployment import calm, in_parts, reading, sensieve, story
+from deployment import calm, faust_too_if_long, in_parts, reading, sensieve, story
 from sensieve.config.loading import load_settings
 from sensieve.engines.cluster import Cluster
 from sensieve.errors import KafkaTrouble
@@ -39,7 +39,7 @@ def test_without_redis_workers_read_nothing_say_so_once_and_resume(engine, redis
         assert (worker.ready, worker.said("paused: "), worker.said("resumed"), worker.said("given")) == (True, 1, 1, 1)
 
 
-@both_engines
+@faust_too_if_long
 def test_a_slow_redis_during_a_hand_over_and_a_rebalance_during_a_restore_start_no_loop(
     engine, redis_server, deployment, tmp_path
 ):

@@ -6,14 +6,14 @@ import pytest
 import redis
 from kafka import OffsetAndMetadata
 
-from deployment import calm, in_parts, reading, sensieve, story
+from deployment import calm, faust_too_if_long, in_parts, reading, sensieve, story
 from signals import at
 
 pytestmark = pytest.mark.usefixtures("apache_kafka")
 both_engines = pytest.mark.parametrize("engine", ["librdkafka", "faust"])
 
 
-@both_engines
+@faust_too_if_long
 def test_running_workers_carry_on_when_each_topic_is_recreated(engine, deployment):
     deployment.send(*calm(0, 400))
     workers = deployment.start_both("--engine", engine)
@@ -57,7 +57,7 @@ def test_a_commit_about_a_topics_former_self_is_no_sign_of_lost_state(deployment
     assert not context.said("Redis has lost") + content.said("Redis has lost")
 
 
-@both_engines
+@faust_too_if_long
 def test_more_partitions_for_the_inner_topics_change_no_alert(engine, deployment, tmp_path):
     (first, second), expected = in_parts(tmp_path, at(4, 2, 12))
     workers = deployment.start_both("--engine", engine)

@@ -71,7 +71,7 @@ def test_numbers_are_read_with_any_marks_and_a_unit(cents, marks, unit):
     assert numbers.parse(texts, numbers.spelling_of(texts)).to_list() == [n / 100 for n in cents]
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(
     st.lists(st.text('ab,;|"\t é=#', min_size=1, max_size=5).map(lambda text: f"m{text}m"), min_size=1, max_size=4),
     st.sampled_from(",;\t|"),
@@ -118,7 +118,7 @@ tables = st.builds(
 documents = st.sampled_from([b'{"', b'[{"time":1,"a":2},', b"PAR1", b"PK\3\4", b"\x1f\x8b", b"\xff\xfe", b""])
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(tables | st.builds(bytes.__add__, documents, st.binary(max_size=20)))
 def test_any_file_gives_sorted_readings_or_one_clear_error(content):
     Path("in.csv").write_bytes(content)

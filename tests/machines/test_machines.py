@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from msgspec import msgpack
 
 import sensieve
-from deployment import by_sensor, json_lines
+from deployment import by_sensor, faust_too_if_long, json_lines
 from deployment import sensieve as command
 from sensieve.content.machines.samples import MOST_SAMPLES, Samples
 from sensieve.content.stage import ContentStage
@@ -209,7 +209,7 @@ def test_the_commands_show_compare_and_warn_of_machines():
     assert results["auto"]["td_hours"] < results["pca"]["td_hours"]
 
 
-@pytest.mark.parametrize("engine", ["librdkafka", "faust"])
+@faust_too_if_long
 def test_alerts_through_kafka_across_a_kill_in_mid_fit_and_a_restart_equal_those_of_detect(engine, deployment):
     deployment.configure(
         '[[machines]]\nname = "fan"\nchannels = ["flow", "power"]\ndetector = "eif"\ntrees = 20\n'

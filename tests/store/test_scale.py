@@ -4,6 +4,7 @@ import os
 import signal
 
 import numpy as np
+import pytest
 
 from deployment import by_sensor, in_parts, json_lines, reading, sensieve
 from real_servers import RedisCluster
@@ -44,6 +45,7 @@ def test_a_cluster_of_three_gives_the_alerts_of_detect_through_a_kill_a_moved_sl
         assert sum(len(each["members"]) for each in json_lines(sensieve("profiles").stdout)) == 19
 
 
+@pytest.mark.long
 def test_checkpoints_that_are_lent_and_written_whole_survive_a_kill(deployment, apache_kafka, redis_server):
     """A load sensor has 763 KB, so 100 are too many to copy, and 400 too many for a transaction."""
     deployment.configure(
