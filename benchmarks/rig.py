@@ -31,6 +31,7 @@ class Meters:
 
     def __init__(self, count, cadence=CADENCE):
         self.count, self.cadence, self._random = count, cadence, np.random.default_rng(0)
+        self._keys = [b"meter-%07d" % number for number in range(count)]
         self._sizes, self._phases = self._random.uniform(20, 200, count), self._random.uniform(0, 2 * np.pi, count)
 
     def values(self, tick):
@@ -50,7 +51,7 @@ class Meters:
                 data = [READING % (n, stamp, value, n // PARTITIONS % SITES) for n, value in pairs]
             if form == "arrays":
                 data = [b"[%s]" % b",".join(data[start : start + 100]) for start in range(0, len(data), 100)]
-            yield partition, zip((b"meter-%07d" % n for n in numbers), data, strict=False)
+            yield partition, zip(self._keys[partition::PARTITIONS][part], data, strict=False)
 
 
 class Worker(Process):
@@ -79,7 +80,7 @@ class Worker(Process):
 class Rig:
     def __init__(self, folder):
         self.folder, self.redis = folder, redis.from_url(os.environ["SENSIEVE_REDIS"])
-        self.producer = Producer({"bootstrap.servers": os.environ["SENSIEVE_KAFKA"], "linger.ms": 2, "acks": 1})
+        self.producer = Producer({"bootstrap.servers": os.environ["SENSIEVE_KAFKA"], "linger.ms": 5, "acks": 1})
 
     def begin(self, text=""):
         """Under a new prefix, with an empty Redis."""

@@ -1,5 +1,6 @@
 """A million sensors, latency, and a long run: python benchmarks/scale.py [million|latency|soak]..."""
 
+import gc
 import os
 import sys
 import threading
@@ -94,33 +95,45 @@ class Listener(threading.Thread):
         self.join()
 
 
-def stream(bench, topic, meters, ticks, rate):
-    """Send at an even rate, with one spike in each tick. Yield when each tick's slices were sent, and the spike's."""
-    began, size = time.monotonic(), meters.count // PARTITIONS // SLICES
-    for number, tick in enumerate(ticks):
-        values, odd, sent = meters.values(tick), tick * 7919 % meters.count, []
+def with_spikes(meters, ticks):
+    """For each tick: the sensor that has a spike, the number of its slice, and the slices of records."""
+    size = meters.count // PARTITIONS // SLICES
+    for tick in ticks:
+        values, odd = meters.values(tick), tick * 7919 % meters.count
         values[odd] *= 3
-        for part in range(SLICES):
-            time.sleep(max(0, began + (number + part / SLICES) * meters.count / rate - time.monotonic()))
+        parts = (meters.records(tick, values=values, part=slice(n * size, (n + 1) * size)) for n in range(SLICES))
+        yield (f"meter-{odd:07d}", tick), odd // PARTITIONS // size, [list(part) for part in parts]
+
+
+def stream(bench, topic, ticks, each_second):
+    """Send at an even rate. Yield each tick's spike, and when its first slice and the spike's were sent."""
+    began = time.monotonic()
+    for number, (spike, place, slices) in enumerate(ticks):
+        sent = []
+        for part, records in enumerate(slices):
+            time.sleep(max(0, began + (number + part / SLICES) / each_second - time.monotonic()))
             sent.append(time.monotonic())
-            bench.send(topic, meters.records(tick, values=values, part=slice(part * size, (part + 1) * size)))
-        yield (f"meter-{odd:07d}", tick), sent[0], sent[odd // PARTITIONS // size]
+            bench.send(topic, records)
+        yield spike, sent[0], sent[place]
 
 
-def latency(bench, seconds=60):
+def latency(bench, seconds=60, unmeasured=40):
     """As many sensors as give half of the top rate, so that event time keeps pace with the wall clock."""
     each_second, least = SECOND // LIVE_CADENCE, PARTITIONS * SLICES
     sensors = round(speed.top_rate(bench)[2] / 2 / each_second / least) * least
     topic, meters, rate = bench.begin(), rig.Meters(sensors, LIVE_CADENCE), sensors * each_second
     bench.fill(topic, meters, range(LEARNING))
+    ticks = list(with_spikes(meters, range(LEARNING, LEARNING + (unmeasured + seconds) * each_second)))
+    gc.freeze()
     with bench.start("content") as content, bench.start("context") as context:
         context.until("judged_total", content.until("readings_total", LEARNING * sensors)["candidates_total"])
-        alerts, ticks = Listener(f"{bench.prefix}.alerts"), range(LEARNING, LEARNING + seconds * each_second)
-        spikes, begun, sent = zip(*stream(bench, topic, meters, ticks, rate), strict=True)
+        alerts = Listener(f"{bench.prefix}.alerts")
+        log = list(stream(bench, topic, ticks, each_second))
         time.sleep(15)
         alerts.close()
+    spikes, begun, sent = zip(*log[unmeasured * each_second :], strict=True)  # until then the broker compiles itself
     heard = np.array([alerts.heard.get(spike, np.nan) for spike in spikes])
-    print(f"{sensors * (len(ticks) - 1) / (begun[-1] - begun[0]):,.0f} readings a second, of {rate:,.0f} wanted")
+    print(f"{sensors * (len(begun) - 1) / (begun[-1] - begun[0]):,.0f} readings a second, of {rate:,.0f} wanted")
     print(f"{np.isfinite(heard).sum()} alerts for {len(spikes)} spikes\n| ms | median | p99 | most |")
     passed = np.array(begun[1:])  # a moment is over when the next tick reaches each partition
     for name, times in (
@@ -135,8 +148,9 @@ def latency(bench, seconds=60):
 def soak(bench, minutes=20, rate=50_000):
     topic, meters, each_minute = bench.begin(), rig.Meters(SENSORS), 60 * rate // SENSORS
     with bench.start("content") as content, bench.start("context") as context:
+        ticks = with_spikes(meters, range(minutes * each_minute))
         print("| minute | content MB | context MB | Redis MB | alerts | lag |")
-        for count, _ in enumerate(stream(bench, topic, meters, range(minutes * each_minute), rate), 1):
+        for count, _ in enumerate(stream(bench, topic, ticks, rate / SENSORS), 1):
             if count % each_minute == 0:
                 sizes = content.metric(MEMORY), context.metric(MEMORY), bench.redis.info("memory")["used_memory"]
                 counts = count // each_minute, *(size / 1e6 for size in sizes), context.metric("alerts_total")

@@ -37,6 +37,7 @@ class Judging:
 
 class ContextRole(Role[Judging]):
     name, reads, writes = "context", "candidates", "alerts"
+    gather_seconds = 0.01  # its records are batches already
     metrics: ContextMetrics
 
     def __init__(self, config: Config, cluster: Cluster, connection: Connection) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection
 from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
-from sensieve.engines.partition import LARGEST_COPY, Partition
+from sensieve.engines.partition import Partition
 from sensieve.engines.restoring import label_of, restore
 from sensieve.engines.roles import Role
 from sensieve.errors import RedisTrouble, ServerError
@@ -15,6 +15,7 @@ from sensieve.state import size_of
 from sensieve.store.checkpoints import Checkpoint, CheckpointLost, Checkpoints, StaleOwner
 
 RESTORES_AT_ONCE = 4
+ROUND_BYTES = 2**23  # more at once would hold up the readings noticeably
 RETRY_SECONDS = 1
 PROBE_SECONDS = 1  # an idle worker, too, must notice that Redis is away or empty
 SLOW_SECONDS = 5
@@ -68,15 +69,16 @@ class Keeper:
         self._restoring = {number: job for number, job in self._restoring.items() if number in numbers}
         self._failures = {key: error for key, error in self._failures.items() if key is None or key in numbers}
 
-    def save(self) -> tuple[int, bool]:
-        """Take checkpoints of the partitions that have moved. Their outputs must be confirmed, and none `saving`.
+    def save(self, since: float) -> tuple[int, bool]:
+        """Take checkpoints of the partitions that have moved, but not of those that have had one `since` then.
 
-        Those that have waited longest come first, until there is enough to hold. Return the bytes, and if that is all.
+        Their outputs must be confirmed, and none `saving`. Those that have waited longest come first, until there is
+        enough for a round. Return the bytes, and whether that is all.
         """
         self._unsaved, size = [], 0
         for each in sorted(self.partitions.values(), key=lambda each: (not each.whole, each.checkpointed)):
-            if each.changed:
-                if size > LARGEST_COPY:
+            if each.changed and (each.whole or each.checkpointed < since):
+                if size > ROUND_BYTES:
                     return size, False
                 self._unsaved.append((each, checkpoint := each.checkpoint()))
                 size += size_of(checkpoint.changes)

@@ -85,6 +85,7 @@ class Reader:
         self._reading: list[TopicPartition] = []
         self._paused: set[Lane] = set()
         self._only_topic: str | None = None
+        self._polled = 0.0
         with _explained(cluster):
             self.consumer = Consumer(
                 {
@@ -135,9 +136,11 @@ class Reader:
             self.consumer.resume([TopicPartition(*lane) for lane in self._paused - lanes])
         self._paused = lanes
 
-    def poll(self) -> list[Records]:
+    def poll(self, seconds: float = POLL_SECONDS) -> list[Records]:
+        """It returns so long after the last poll did, or as soon as a batch is full."""
         with _explained(self._cluster):
-            messages = self.consumer.consume(BATCH_RECORDS, POLL_SECONDS)
+            messages = self.consumer.consume(BATCH_RECORDS, max(self._polled + seconds - time.monotonic(), 0.001))
+            self._polled = time.monotonic()
             errors = list(map(Message.error, messages))
             for error in filter(None, errors):
                 if error.fatal() or error.code() in REFUSALS:
@@ -183,7 +186,7 @@ class _Link:
 
     def poll(self) -> list[Records]:
         self._moved = False
-        polled = self._reader.poll()
+        polled = self._reader.poll(self._member.gather_seconds)
         return [] if self._moved else polled
 
     def positions(self) -> dict[int, int]:

@@ -24,6 +24,7 @@ class Member(Protocol):
     topic: str
     group: str
     session_seconds: float
+    gather_seconds: float  # how long records may wait for others to share their batch
 
     def assigned(self, partitions: Collection[int]) -> None: ...
 

@@ -6,7 +6,7 @@ from typing import ClassVar, Generic
 
 from sensieve.config import Config
 from sensieve.engines.cluster import Cluster
-from sensieve.engines.link import Outgoing
+from sensieve.engines.link import POLL_SECONDS, Outgoing
 from sensieve.engines.partition import Partition, State
 from sensieve.engines.rejects import Rejects
 from sensieve.metrics import WorkerMetrics
@@ -22,6 +22,7 @@ class Role(ABC, Generic[State]):
     name: ClassVar[str]
     reads: ClassVar[str]
     writes: ClassVar[str]
+    gather_seconds: ClassVar[float] = POLL_SECONDS
 
     def __init__(self, config: Config, cluster: Cluster, connection: Connection, metrics: WorkerMetrics) -> None:
         self.config = config

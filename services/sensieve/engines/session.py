@@ -34,6 +34,7 @@ class Session:
         self.cluster = role.cluster
         self.topic, self.group = role.cluster.name(role.reads), role.cluster.name(role.name)
         self.session_seconds = parse_duration(settings.kafka.session_timeout) / SECOND
+        self.gather_seconds = role.gather_seconds
         self._checkpoint_seconds = parse_duration(settings.redis.checkpoint_every) / SECOND
         self._checkpoint_rate = settings.redis.checkpoint_rate * 1e6
         self._role, self._keeper, self._watcher, self._status = role, keeper, watcher, status
@@ -43,6 +44,7 @@ class Session:
         self._committed: dict[int, Commit] = {}
         self._ticked = time.monotonic()
         self._next_checkpoint = self._ticked + self._checkpoint_seconds
+        self._cycle_began: float | None = None  # while some partitions still wait for their turn
         self._failed_at = self._committed_at = -math.inf
 
     def run(self, connect: Callable[[Member], Link], stop: threading.Event) -> None:
@@ -189,8 +191,10 @@ class Session:
     def _checkpoint(self) -> None:
         """1. Confirm the outputs. 2. Take what changed. 3. The keeper saves it, while reading goes on. 4. `_commit`."""
         began = time.monotonic()
-        size, complete = self._keeper.save() if self._confirm() else (0, True)
-        self._next_checkpoint = began + max(self._checkpoint_seconds * complete, size / self._checkpoint_rate)
+        since = self._cycle_began or began
+        size, complete = self._keeper.save(since) if self._confirm() else (0, True)
+        self._cycle_began = None if complete else since
+        self._next_checkpoint = max(since + self._checkpoint_seconds * complete, began + size / self._checkpoint_rate)
 
     def _commit(self) -> None:
         """For lag tools, and as the evidence by which a later owner can tell that Redis has lost data."""
