@@ -117,10 +117,17 @@ def stream(bench, topic, ticks, each_second):
         yield spike, sent[0], sent[place]
 
 
-def latency(bench, seconds=60, unmeasured=40):
-    """As many sensors as give half of the top rate, so that event time keeps pace with the wall clock."""
+def latency(bench):
+    top = speed.top_rate(bench)[2]
+    for share in 1 / 2, 1 / 3:
+        print(f"at {share:.2f} of {top:,.0f}:", end=" ")
+        latency_at(bench, share * top)
+
+
+def latency_at(bench, rate, seconds=60, unmeasured=30):
+    """With as many sensors as give this rate, so that event time keeps pace with the wall clock."""
     each_second, least = SECOND // LIVE_CADENCE, PARTITIONS * SLICES
-    sensors = round(speed.top_rate(bench)[2] / 2 / each_second / least) * least
+    sensors = round(rate / each_second / least) * least
     topic, meters, rate = bench.begin(), rig.Meters(sensors, LIVE_CADENCE), sensors * each_second
     bench.fill(topic, meters, range(LEARNING))
     ticks = list(with_spikes(meters, range(LEARNING, LEARNING + (unmeasured + seconds) * each_second)))
