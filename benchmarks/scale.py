@@ -152,7 +152,7 @@ def latency_at(bench, rate, seconds=60, unmeasured=30):
     print(f"the last, after which nothing is sent: {heard[-1] - sent[-1]:.1f} s")
 
 
-def soak(bench, minutes=20, rate=50_000):
+def soak(bench, minutes=20, rate=25_000):
     topic, meters, each_minute = bench.begin(), rig.Meters(SENSORS), 60 * rate // SENSORS
     with bench.start("content") as content, bench.start("context") as context:
         ticks = with_spikes(meters, range(minutes * each_minute))

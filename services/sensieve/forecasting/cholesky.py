@@ -33,3 +33,11 @@ def solve(lower: Array, vector: Array) -> None:
         vector[row] /= lower[row, row]
         for column in range(row):
             vector[column] -= lower[row, column] * vector[row]
+
+
+@helper
+def dot(one: Array, other: Array) -> float:
+    total = 0.0
+    for index in range(len(one)):
+        total += one[index] * other[index]
+    return total

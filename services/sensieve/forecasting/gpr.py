@@ -94,8 +94,8 @@ def forecast(models: Array, times: Array, values: Array, future: Array, quantile
         for other in range(count):
             weights[other] = cross[other]
         cholesky.solve(lower, weights)
-        mean = last + _dot(cross, rises)
-        reach = quantile * math.sqrt(variance * max(prior - _dot(cross, weights), 0.0))
+        mean = last + cholesky.dot(cross, rises)
+        reach = quantile * math.sqrt(variance * max(prior - cholesky.dot(cross, weights), 0.0))
         one, two = _unwarp(model, mean - reach), _unwarp(model, mean + reach)
         row = result[step - count]
         row[0], row[1], row[2] = _unwarp(model, mean), min(one, two), max(one, two)
@@ -128,7 +128,7 @@ def _condition(scales: Array, spans: Array, rises: Array, lower: Array) -> float
     cholesky.factor(lower, lower)
     given = rises.copy()
     cholesky.solve(lower, rises)
-    return max(_dot(given, rises), 0.0)
+    return max(cholesky.dot(given, rises), 0.0)
 
 
 @helper
@@ -167,14 +167,6 @@ def _rises(model: Row, values: Array) -> Array:
         now = _warp(model, values[index + 1])
         rises[index], before = now - before, now
     return rises
-
-
-@helper
-def _dot(one: Array, other: Array) -> float:
-    total = 0.0
-    for index in range(len(one)):
-        total += one[index] * other[index]
-    return total
 
 
 @helper

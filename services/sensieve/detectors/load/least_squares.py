@@ -51,7 +51,9 @@ def predict(fit: Row, terms: Row) -> tuple[float, float]:
     gain[:] = 0.0
     for row in range(SHARED):
         _add(gain, fit.inverse[row], left[row])
-    return _dot(solved, fit.own_load[hour]) + _dot(left, fit.beta), _dot(solved, terms.own) + _dot(left, gain)
+    return cholesky.dot(solved, fit.own_load[hour]) + cholesky.dot(left, fit.beta), cholesky.dot(
+        solved, terms.own
+    ) + cholesky.dot(left, gain)
 
 
 @helper
@@ -99,7 +101,7 @@ def finish(fit: Row, terms: Row) -> None:
             for row in range(OWN):
                 solved[row] = fit.mixed[hour, row, column]
             cholesky.solve(terms.own_factor, solved)
-            terms.shared_load[column] -= _dot(solved, fit.own_load[hour])
+            terms.shared_load[column] -= cholesky.dot(solved, fit.own_load[hour])
             for row in range(OWN):
                 _add(terms.sums[column], fit.mixed[hour, row], -solved[row])
     cholesky.factor(terms.sums, terms.factor)
@@ -112,14 +114,14 @@ def finish(fit: Row, terms: Row) -> None:
     for hour in range(24):
         cholesky.factor(fit.own[hour], terms.own_factor)
         for row in range(OWN):
-            terms.own_beta[hour, row] = fit.own_load[hour, row] - _dot(fit.mixed[hour, row], fit.beta)
+            terms.own_beta[hour, row] = fit.own_load[hour, row] - cholesky.dot(fit.mixed[hour, row], fit.beta)
         cholesky.solve(terms.own_factor, terms.own_beta[hour])
 
 
 @helper
 def fitted(fit: Row, terms: Row) -> float:
     """The forecast alone, which is quicker; only straight after `finish`."""
-    total = _dot(terms.own, terms.own_beta[terms.hour])
+    total = cholesky.dot(terms.own, terms.own_beta[terms.hour])
     for row in terms.used:
         total += terms.shared[row] * fit.beta[row]
     return total
@@ -134,14 +136,6 @@ def _sum_own(fit: Row, terms: Row, load: float, weight: float) -> None:
             _add(fit.own[terms.hour, row], terms.own, weighted)
             for column in terms.used:
                 fit.mixed[terms.hour, row, column] += weighted * terms.shared[column]
-
-
-@helper
-def _dot(one: Array, other: Array) -> float:
-    total = 0.0
-    for index in range(len(one)):
-        total += one[index] * other[index]
-    return total
 
 
 @helper
