@@ -162,6 +162,7 @@ def soak(bench, minutes=20, rate=25_000):
                 sizes = content.metric(MEMORY), context.metric(MEMORY), bench.redis.info("memory")["used_memory"]
                 counts = count // each_minute, *(size / 1e6 for size in sizes), context.metric("alerts_total")
                 print("|", *(f"{each:,.0f} |" for each in (*counts, content.metric("lag_records"))), flush=True)
+        bench.producer.flush()
 
 
 if __name__ == "__main__":

@@ -81,9 +81,16 @@ class WaitingRoom:
             block = msgpack.decode(fields[f"waiting:{number}"], type=Block)
             self._held[number] = held = _Held(block, block.scored(), repeated)
             held.take(len(held.rest) - waiting)
+        self._count = sum(len(held.rest) for held in self._held.values())
+        self._find_firsts()
 
     def __len__(self) -> int:
-        return sum(len(held.rest) for held in self._held.values())
+        return self._count
+
+    def _find_firsts(self) -> None:
+        """Thousands of blocks may wait for one slow source, and each new one must not look at them all."""
+        self._earliest = min((held.earliest for held in self._held.values()), default=NEVER)
+        self._first_sent = min((held.block.sent for held in self._held.values()), default=NEVER)
 
     @property
     def last_sent(self) -> int:
@@ -111,6 +118,8 @@ class WaitingRoom:
             head.positions[block.source] = max(held.repeated, int(rows["position"].max()))
             self._held[head.blocks] = held
             head.blocks += 1
+            self._count += len(held.rest)
+            self._earliest, self._first_sent = min(self._earliest, held.earliest), min(self._first_sent, block.sent)
 
     def _add_summaries(self, block: Block) -> None:
         """A replay may cut its batches elsewhere, so its summaries take the place of those that still wait."""
@@ -133,8 +142,8 @@ class WaitingRoom:
         horizon = NEVER
         for source in range(self._head.sources):
             passed = self._head.clocks.get(source, -NEVER)
-            if passed < horizon and source in caught_up:
-                sent_by = caught_up[source] - peer_wait
+            sent_by = caught_up[source] - peer_wait if source in caught_up else -NEVER
+            if passed < horizon and sent_by >= self._first_sent:
                 waited = (held.latest + 1 for held in self._held.values() if held.block.sent <= sent_by)
                 passed = max(passed, max(waited, default=passed))
             horizon = min(horizon, passed)
@@ -150,14 +159,16 @@ class WaitingRoom:
         return taken.take(np.argsort(taken["due"], kind="stable"))
 
     def release(self, horizon: int) -> Candidates:
+        if horizon <= self._earliest:
+            return NOTHING
         parts = []
         for number, held in list(self._held.items()):
             if held.earliest < horizon:
                 parts.append(held.take(int(np.searchsorted(held.rest.rows["due"], horizon))))
                 if not len(held.rest):
                     del self._held[number]
-        if not parts:
-            return NOTHING
+        self._count -= sum(map(len, parts))
+        self._find_firsts()
         due = Candidates(
             join([part.rows for part in parts]),
             np.concatenate([part.ids for part in parts]),
