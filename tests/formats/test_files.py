@@ -7,6 +7,7 @@ import pytest
 
 from sensieve.config import Config
 from sensieve.errors import InputError
+from sensieve.formats.curve_table import read_curve_table
 from sensieve.formats.files import Listener, open_files, read_files
 from sensieve.formats.options import ReadOptions
 from sensieve.formats.sensor_table import read_sensor_table
@@ -305,3 +306,10 @@ def test_other_scripts_and_stray_bytes_are_read_with_a_warning(name, encoding):
 def test_a_sensor_table_keeps_leading_rows_that_have_no_number():
     table = read_sensor_table(write("sensor_id,Unit,sqm\na,kW,\nb,kW,\nc,W,10\nd,W,20\ne,W,30\n"))
     assert (list(table), table["a"]) == (list("abcde"), {"unit": "kW"})
+
+
+@pytest.mark.parametrize("error", ["#N/A", "#DIV/0!", "#VALUE!"])
+def test_a_spreadsheets_error_at_the_start_of_a_row_is_no_comment(error, tmp_path):
+    (table := tmp_path / "curve.csv").write_text(f"wind_speed,power\n{error},0\n8,1100\n12,3600\n")
+    with pytest.raises(InputError, match=r"line 2: .* is not a number"):
+        read_curve_table(table)

@@ -11,7 +11,7 @@ from sensieve.formats.options import ReadOptions
 from sensieve.formats.tables.table import Row, Table, distinct, in_frames
 
 SAMPLE_ROWS = 400
-COMMENT = re.compile(r"\s*(#|//)")
+COMMENT = re.compile(r"\s*(#(?!N/A|NAME\?|(?:DIV/0|VALUE|REF|NUM|NULL)!)|//)")  # but not a spreadsheet's error
 _DATE = re.compile(
     r"(?i)^['\s]*(\w+[.,]? +)?(\d{1,4}[-/. 年]+(\d\d?|[^\W\d]{3,10})[-/., 月]+\d"
     r"|[^\W\d]{3,10}\.? \d\d?\w*,? +\d|\d{4}-\d\d\s*$|\d{8}T|\d\d[a-z]{3}\d\d)"
