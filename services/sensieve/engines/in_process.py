@@ -104,7 +104,8 @@ def compile_kernels(names: Iterable[str] = (*detectors.NAMES, "machine:auto")) -
     count = 200
     steps = np.arange(count)
     readings = Batch(["a"], np.zeros(count, np.intp), steps * HOUR, np.sin(steps), steps)
-    quick.Decoder(Config())(Records("", 0, [0], [b'{"sensor_id":"a","timestamp":"","value":0}'], lambda _: None, int))
+    plain_and_nested = [b'{"sensor_id":"a","timestamp":"","value":0}', b"[" * 200]
+    quick.Decoder(Config())(Records("", 0, [0, 1], plain_and_nested, lambda _: None, int))
     clustering.find_centres(np.eye(8), None)
     for detector in names:
         if detector.startswith("machine:"):

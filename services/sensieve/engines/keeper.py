@@ -117,9 +117,8 @@ class Keeper:
         wrong = self._checkpoints.verify({each.number: held for each, held in others.items()})
         problems = {each: wrong[each.number] for each in others if each.number in wrong}
         for partition, checkpoint in unsaved:
-            if (
-                partition.saved_serial == checkpoint.serial
-            ):  # in a round that failed later; what it lent has changed since
+            # It was saved in a round that failed later, and what it lent has changed since.
+            if partition.saved_serial == checkpoint.serial:
                 continue
             try:
                 with self._role.metrics.checkpoint_time.time():
