@@ -1,6 +1,7 @@
 """Apache Kafka, Redis and workers on loopback, and a made-up fleet of meters, for the speed benchmarks."""
 
 import os
+import struct
 import sys
 import tempfile
 import time
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import redis
+from aiokafka.record.default_records import DefaultRecordBatchBuilder
 from confluent_kafka import Producer
 
 import servers
@@ -52,6 +54,25 @@ class Meters:
             if form == "arrays":
                 data = [b"[%s]" % b",".join(data[start : start + 100]) for start in range(0, len(data), 100)]
             yield partition, zip(self._keys[partition::PARTITIONS][part], data, strict=False)
+
+
+def produce_request(topic, parts):
+    """Ready for the broker's socket, so that sending it takes no time from the workers.
+
+    This is Produce v3 of https://kafka.apache.org/protocol, and asks for no reply.
+    """
+    batches = []
+    for partition, records in parts:
+        builder, now = DefaultRecordBatchBuilder(2, 0, 0, -1, -1, -1, 2**20), time.time_ns() // 10**6
+        for offset, (key, data) in enumerate(records):
+            builder.append(offset, now, key, data, [])
+        batch = builder.build()
+        batches.append(struct.pack(">ii", partition, len(batch)) + batch)
+    head = struct.pack(
+        f">hhihhhiih{len(topic)}si", 0, 3, 0, -1, -1, 0, 10_000, 1, len(topic), topic.encode(), len(batches)
+    )
+    request = head + b"".join(batches)
+    return struct.pack(">i", len(request)) + request
 
 
 class Worker(Process):

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import socket
 import sys
 import threading
 import time
@@ -95,26 +96,27 @@ class Listener(threading.Thread):
         self.join()
 
 
-def with_spikes(meters, ticks):
-    """For each tick: the sensor that has a spike, the number of its slice, and the slices of records."""
+def with_spikes(topic, meters, ticks):
+    """For each tick: the sensor that has a spike, the number of its slice, and a request for each slice."""
     size = meters.count // PARTITIONS // SLICES
     for tick in ticks:
         values, odd = meters.values(tick), tick * 7919 % meters.count
         values[odd] *= 3
         parts = (meters.records(tick, values=values, part=slice(n * size, (n + 1) * size)) for n in range(SLICES))
-        yield (f"meter-{odd:07d}", tick), odd // PARTITIONS // size, [list(part) for part in parts]
+        yield (f"meter-{odd:07d}", tick), odd // PARTITIONS // size, [rig.produce_request(topic, x) for x in parts]
 
 
-def stream(bench, topic, ticks, each_second):
-    """Send at an even rate. Yield each tick's spike, and when its first slice and the spike's were sent."""
-    began = time.monotonic()
-    for number, (spike, place, slices) in enumerate(ticks):
-        sent = []
-        for part, records in enumerate(slices):
-            time.sleep(max(0, began + (number + part / SLICES) / each_second - time.monotonic()))
-            sent.append(time.monotonic())
-            bench.send(topic, records)
-        yield spike, sent[0], sent[place]
+def stream(ticks, each_second):
+    """Send at an even rate. Yield each tick's spike, and when its first slice and the spike's were due to be sent."""
+    with socket.create_connection(os.environ["SENSIEVE_KAFKA"].split(":")) as broker:
+        broker.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        began = time.monotonic()
+        for number, (spike, place, requests) in enumerate(ticks):
+            due = began + (number + np.arange(SLICES) / SLICES) / each_second
+            for when, request in zip(due, requests, strict=True):
+                time.sleep(max(0, when - time.monotonic()))
+                broker.sendall(request)
+            yield spike, due[0], due[place]
 
 
 def latency(bench):
@@ -130,17 +132,18 @@ def latency_at(bench, rate, seconds=60, unmeasured=30):
     sensors = round(rate / each_second / least) * least
     topic, meters, rate = bench.begin(), rig.Meters(sensors, LIVE_CADENCE), sensors * each_second
     bench.fill(topic, meters, range(LEARNING))
-    ticks = list(with_spikes(meters, range(LEARNING, LEARNING + (unmeasured + seconds) * each_second)))
+    ticks = list(with_spikes(topic, meters, range(LEARNING, LEARNING + (unmeasured + seconds) * each_second)))
     gc.freeze()
     with bench.start("content") as content, bench.start("context") as context:
         context.until("judged_total", content.until("readings_total", LEARNING * sensors)["candidates_total"])
         alerts = Listener(f"{bench.prefix}.alerts")
-        log = list(stream(bench, topic, ticks, each_second))
+        log = list(stream(ticks, each_second))
         time.sleep(15)
         alerts.close()
+        assert content.metric("readings_total") == (LEARNING + len(ticks)) * sensors
     spikes, begun, sent = zip(*log[unmeasured * each_second :], strict=True)  # until then the broker compiles itself
     heard = np.array([alerts.heard.get(spike, np.nan) for spike in spikes])
-    print(f"{sensors * (len(begun) - 1) / (begun[-1] - begun[0]):,.0f} readings a second, of {rate:,.0f} wanted")
+    print(f"{rate:,.0f} readings a second")
     print(f"{np.isfinite(heard).sum()} alerts for {len(spikes)} spikes\n| ms | median | p99 | most |")
     passed = np.array(begun[1:])  # a moment is over when the next tick reaches each partition
     for name, times in (
@@ -155,14 +158,13 @@ def latency_at(bench, rate, seconds=60, unmeasured=30):
 def soak(bench, minutes=20, rate=25_000):
     topic, meters, each_minute = bench.begin(), rig.Meters(SENSORS), 60 * rate // SENSORS
     with bench.start("content") as content, bench.start("context") as context:
-        ticks = with_spikes(meters, range(minutes * each_minute))
+        ticks = with_spikes(topic, meters, range(minutes * each_minute))
         print("| minute | content MB | context MB | Redis MB | alerts | lag |")
-        for count, _ in enumerate(stream(bench, topic, ticks, rate / SENSORS), 1):
+        for count, _ in enumerate(stream(ticks, rate / SENSORS), 1):
             if count % each_minute == 0:
                 sizes = content.metric(MEMORY), context.metric(MEMORY), bench.redis.info("memory")["used_memory"]
                 counts = count // each_minute, *(size / 1e6 for size in sizes), context.metric("alerts_total")
                 print("|", *(f"{each:,.0f} |" for each in (*counts, content.metric("lag_records"))), flush=True)
-        bench.producer.flush()
 
 
 if __name__ == "__main__":
