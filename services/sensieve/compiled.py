@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import event
+from numba.core import cgutils, event
 from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
@@ -45,6 +45,25 @@ def _prefetch(_: Any, address: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.void(numba.int64), generate
+
+
+@intrinsic(prefer_literal=True)  # type: ignore[untyped-decorator]
+def on_stack(_: Any, length: Any, kind: Any) -> Any:
+    """Like `np.empty`, for a constant length. It must not outlive the function that asks for it.
+
+    It has no reference count to keep, and the compiler knows that writing to it changes no row.
+    """
+    if not isinstance(length, numba.types.IntegerLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, _: Any) -> Any:
+        item, array = context.get_data_type(kind.dtype), context.make_array(signature.return_type)(context, builder)
+        count, size = (context.get_constant(numba.intp, n) for n in (length.literal_value, context.get_abi_sizeof(item)))
+        data = cgutils.alloca_once(builder, item, length.literal_value)
+        context.populate_array(array, data=data, shape=[count], strides=[size], itemsize=size, meminfo=None)
+        return array._getvalue()
+
+    return kind.dtype[::1](length, kind), generate
 
 
 @helper

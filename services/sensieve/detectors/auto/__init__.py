@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from sensieve.candidates import BURST, DRIFT, JUMP, NOISE, OFFSET, RANGE, SHAPE, SHIFTED, SPIKE
-from sensieve.compiled import AHEAD, Array, Row, fetch_soon, helper, kernel, rank_in, small_first
+from sensieve.compiled import AHEAD, Array, Row, fetch_soon, helper, kernel, on_stack, rank_in, small_first
 from sensieve.detectors.auto import baseline, calibration, cycle, scales, shifts, signals
-from sensieve.detectors.auto.calibration import BLOCK, SIGNALS
+from sensieve.detectors.auto.calibration import BLOCK, SIDES, SIGNALS
 from sensieve.detectors.base import LARGEST_SCORE, Detector, least_scale
 from sensieve.times import DAY, EPOCH_HOUR_OF_WEEK, HOUR, HOURS_IN_WEEK
 
@@ -57,7 +57,6 @@ class Auto(Detector):
 
 @kernel
 def _score(states: Array, slots: Array, readings: Array, chosen: Array, strictness: float, memory: float) -> None:
-    centres, bars, values = np.zeros(SIGNALS), np.empty(2 * SIGNALS), np.empty(SIGNALS)
     spare = np.empty(1, states.dtype)
     for done in range(len(chosen)):
         if done + 2 * AHEAD < len(chosen):
@@ -75,7 +74,7 @@ def _score(states: Array, slots: Array, readings: Array, chosen: Array, strictne
                 continue
             value = sensor.level if math.isnan(value) else value
         _lay_out(sensor, reading)
-        _step(sensor, reading, value, strictness, memory, centres, bars, values)
+        _step(sensor, reading, value, strictness, memory)
 
 
 @helper
@@ -127,20 +126,14 @@ def _lay_out(sensor: Row, reading: Row) -> None:
 
 
 @helper
-def _step(
-    sensor: Row,
-    reading: Row,
-    value: float,
-    strictness: float,
-    memory: float,
-    centres: Array,
-    bars: Array,
-    values: Array,
-) -> None:
+def _step(sensor: Row, reading: Row, value: float, strictness: float, memory: float) -> None:
+    centres, bars, values = on_stack(SIGNALS, np.float64), on_stack(SIDES, np.float64), on_stack(SIGNALS, np.float64)
+
     # What was expected, from the past alone.
+    clean = signals.cleanness(sensor)
     cycle_value, slope = baseline.locate(sensor, reading.time, reading.local, reading.cadence)
-    pattern = baseline.weight(sensor.cycle_fit, 1.0) * cycle_value
-    pattern += baseline.weight(sensor.week_fit, 0.0) * sensor.beyond_cycle
+    parts = baseline.weighted(sensor, cycle_value)
+    pattern = parts[0] + parts[1]
     usual = sensor.level + pattern
     carry = baseline.weight(sensor.carry_fit, 0.0)
     steps = max(reading.gap / reading.cadence, 1.0)
@@ -152,7 +145,7 @@ def _step(
     spread = math.sqrt(slot_variance)
     jump_spread = math.sqrt(max(1 + (1 - baseline.SHARED_SPREAD) * sensor.hour_jumps[hour], slot_variance / 2))
     jump_spread *= math.sqrt(1 + carry * carry * (steps - 1))  # a wandering signal goes further in a longer gap
-    signals.set_bars(sensor, signals.SIGMAS * tiny, centres, bars)
+    signals.set_bars(sensor, signals.SIGMAS * tiny, clean, centres, bars)
     if reading.warm:
         reading.usual, reading.scale = usual, sigma * spread
         _describe_band(reading, sensor.mean, carried, spread, jump_spread, strictness, bars)
@@ -171,7 +164,7 @@ def _step(
     sensor.count += 1
     back = shifts.go_back(sensor, reading.time, error, signals.SIGMAS * sigma * spread)
     if back:
-        signals.set_bars(sensor, signals.SIGMAS * tiny, centres, bars)
+        signals.set_bars(sensor, signals.SIGMAS * tiny, clean, centres, bars)
         error, carried = error - back, 0.0
         reading.usual += back
     jump = error - carried
@@ -200,12 +193,12 @@ def _step(
     # What to learn from it.
     gap = min(reading.gap, 2 * reading.cadence)
     history_rate = min(gap / memory, 1 / HISTORY_READINGS)
-    clipped = scales.clip(sensor, error, SPIKE, sigma, spread, bars)
+    clipped = scales.clip(sensor, error, SPIKE, sigma, spread, clean, bars)
     # A lasting change in the first cycles is no glitch, but the cycle's own shape.
     lasting = sensor.run > shifts.BRIEF and not baseline.is_settled(sensor, reading.time)
     known = lasting or scales.is_known(sensor, value, centres[RANGE], bars)
-    baseline.learn(sensor, reading.time, gap, cycle_value, pattern + error, pattern + clipped, known)
-    clipped_jump = scales.clip(sensor, jump, JUMP, jump_sigma, jump_spread, bars)
+    baseline.learn(sensor, reading.time, gap, cycle_value, parts, pattern + error, pattern + clipped, known)
+    clipped_jump = scales.clip(sensor, jump, JUMP, jump_sigma, jump_spread, clean, bars)
     scales.learn(sensor, reading.time, value, clipped, clipped_jump, gap, history_rate, bars)
     if sensor.run <= shifts.BRIEF:
         baseline.note_error(sensor, clipped**2 / max(sensor.variance, tiny * tiny), score >= 1 and signal <= JUMP)

@@ -120,6 +120,12 @@ def weight(fit: Row, unknown: float) -> float:
 
 
 @helper
+def weighted(sensor: Row, cycle: float) -> tuple[float, float]:
+    """What the cycle and the week add to the level."""
+    return weight(sensor.cycle_fit, 1.0) * cycle, weight(sensor.week_fit, 0.0) * sensor.beyond_cycle
+
+
+@helper
 def locate(sensor: Row, time: int, local: int, cadence: float) -> tuple[float, float]:
     """Move to a reading's slot and hour, learning those just left. Return the cycle there, and its slope."""
     within = 0.5
@@ -130,10 +136,11 @@ def locate(sensor: Row, time: int, local: int, cadence: float) -> tuple[float, f
     else:
         number = local // (DAY // sensor.slots)
     if number != sensor.slot_number or sensor.slot_count == 0:
-        sensor.slot_before = sensor.cycle[(number - 1) % sensor.slots]
+        slot = number % sensor.slots
+        sensor.slot_before = sensor.cycle[(slot or sensor.slots) - 1]
         if sensor.slot_count:
             _learn_slot(sensor, time)
-        sensor.slot_number, sensor.slot = number, number % sensor.slots
+        sensor.slot_number, sensor.slot = number, slot
         sensor.slot_count, sensor.slot_anomalous = 0, False
         sensor.slot_sum = sensor.slot_raw_sum = sensor.slot_squares = sensor.slot_peak = 0.0
         sensor.slot_high, sensor.slot_low = -math.inf, math.inf
@@ -161,11 +168,11 @@ def slot_variance(sensor: Row) -> float:
 
 
 @helper
-def learn(sensor: Row, time: int, gap: float, cycle: float, whole: float, clipped: float, known: bool) -> None:
+def learn(sensor: Row, time: int, gap: float, cycle: float, parts: tuple[float, float], whole: float, clipped: float, known: bool) -> None:
     """Learn a reading's distance from the level. `whole` is trusted only if the value is a `known` one."""
     week, rate = sensor.beyond_cycle, min(gap / WEIGHT_TIME, 1 / WEIGHT_READINGS)
     trusted = whole if known else clipped
-    cycle_part, week_part = weight(sensor.cycle_fit, 1.0) * cycle, weight(sensor.week_fit, 0.0) * week
+    cycle_part, week_part = parts
     if sensor.filled:
         _fit(sensor.cycle_fit, cycle, trusted - week_part, rate)
         _fit(sensor.week_fit, week, trusted - cycle_part, rate)

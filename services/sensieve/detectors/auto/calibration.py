@@ -11,6 +11,7 @@ from sensieve.compiled import Row, helper, rank_in
 from sensieve.times import HOUR
 
 SIGNALS = 7
+SIDES = 2 * SIGNALS
 MARGIN = 1.2
 ORDINARY_PEAK = 0.6  # of the floor: about where the third peak of Gaussian noise lies
 TAIL_GAIN = 2.0  # how far the first peak may lead the third, per unit that the third is above ordinary
@@ -21,8 +22,8 @@ NO_PEAK = -1e37
 LEAST_READINGS = 3 * BLOCK + 8
 
 FIELDS = [
-    ("peaks", "f4", (2 * SIGNALS, 3)),  # side 2s is signal s, and side 2s + 1 its negative
-    ("block_peaks", "f4", (2 * SIGNALS,)),
+    ("peaks", "f4", (SIDES, 3)),  # side 2s is signal s, and side 2s + 1 its negative
+    ("block_peaks", "f4", (SIDES,)),
     ("block_time", "i8"),
     ("block_held", "u2"),  # a bit for each side that has just been over its bar
 ]

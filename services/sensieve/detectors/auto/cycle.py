@@ -8,10 +8,11 @@ import math
 
 import numpy as np
 
-from sensieve.compiled import Array, Row, helper
+from sensieve.compiled import Array, Row, helper, on_stack
 
 BINS = 256
 LONGEST_LAG = 116  # leaves more than half of the bins to compare
+LAGS, EDGES = LONGEST_LAG + 2, BINS + 1
 WIDEST_BIN = 64  # readings; after that the search starts over
 STEPS_PER_SIGMA = 24.0  # of an int8 bin
 LEAST_CORRELATION = 0.6
@@ -47,17 +48,18 @@ def search(sensor: Row, sigmas: float, steps: int) -> float:
 
 @helper
 def _period(bins: Array) -> float:
-    centred, correlation = np.empty(BINS, np.int32), np.empty(LONGEST_LAG + 2)
+    centred, correlation = on_stack(BINS, np.int32), on_stack(LAGS, np.float64)
     total = 0
     for value in bins:
         total += int(value)
     for i in range(BINS):
         centred[i] = int(bins[i]) - round(total / BINS)
-    squares = np.zeros(BINS + 1)
+    squares = on_stack(EDGES, np.float64)
+    squares[0] = 0.0
     for i in range(BINS):
         squares[i + 1] = squares[i] + centred[i] * centred[i]
     best, trough = 0.0, 1.0
-    for lag in range(LONGEST_LAG + 2):
+    for lag in range(LAGS):
         product = np.int32(0)
         later = centred[lag:]
         for i in range(BINS - lag):

@@ -15,11 +15,11 @@ CLIP_SIGMAS = 4.0  # one wild value must not widen the band
 
 
 @helper
-def clip(sensor: Row, error: float, signal: int, sigma: float, spread: float, bars: Array) -> float:
+def clip(sensor: Row, error: float, signal: int, sigma: float, spread: float, clean: float, bars: Array) -> float:
     if sensor.count <= calibration.LEAST_READINGS:
         return error
     side = 2 * signal + (error < 0)
-    limit = spread * max(CLIP_SIGMAS * sigma, min(sensor.peaks[side, 2], bars[side]) * (1 - signals.cleanness(sensor)))
+    limit = spread * max(CLIP_SIGMAS * sigma, min(sensor.peaks[side, 2], bars[side]) * (1 - clean))
     return float(min(max(error, -limit), limit))
 
 

@@ -54,8 +54,9 @@ FIELDS = [
 
 
 @helper
-def set_bars(sensor: Row, tiny: float, centres: Array, bars: Array) -> None:
+def set_bars(sensor: Row, tiny: float, clean: float, centres: Array, bars: Array) -> None:
     sigma, value_sigma = math.sqrt(sensor.variance), math.sqrt(sensor.value_variance)
+    centres[SPIKE] = centres[JUMP] = centres[BURST] = centres[OFFSET] = 0.0
     centres[RANGE], centres[DRIFT] = sensor.mean - sensor.origin, sensor.slow_level - sensor.origin
     centres[NOISE] = sensor.usual_noise
     floors = (
@@ -78,7 +79,6 @@ def set_bars(sensor: Row, tiny: float, centres: Array, bars: Array) -> None:
     if sensor.strong_for or sensor.scale_count < SETTLED_READINGS:  # errors also shrink when a pattern is learned
         bars[2 * NOISE + 1] = math.inf
     # Where the noise is plainly Gaussian, high peaks are faults that recur and not a heavy tail.
-    clean = cleanness(sensor)
     for side in range(2 * JUMP + 2):
         bars[side] -= clean * max(bars[side] - calibration.MARGIN * max(floors[side // 2], tiny), 0.0)
     if sensor.count < calibration.LEAST_READINGS:
