@@ -58,7 +58,9 @@ def on_stack(_: Any, length: Any, kind: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, _: Any) -> Any:
         item, array = context.get_data_type(kind.dtype), context.make_array(signature.return_type)(context, builder)
-        count, size = (context.get_constant(numba.intp, n) for n in (length.literal_value, context.get_abi_sizeof(item)))
+        count, size = (
+            context.get_constant(numba.intp, n) for n in (length.literal_value, context.get_abi_sizeof(item))
+        )
         data = cgutils.alloca_once(builder, item, length.literal_value)
         context.populate_array(array, data=data, shape=[count], strides=[size], itemsize=size, meminfo=None)
         return array._getvalue()

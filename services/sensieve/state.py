@@ -40,9 +40,9 @@ def pack(rows: Array) -> Packed:
 
 
 def unpack(packed: Packed, dtype: np.dtype[Any]) -> Array:
-    stored = np.frombuffer(bytearray(packed.data), _dtype(packed.layout))
-    if stored.dtype == dtype:
-        return stored
+    if packed.layout == _layout(dtype):
+        return np.frombuffer(bytearray(packed.data), dtype)
+    stored = np.frombuffer(packed.data, _dtype(packed.layout))
     rows = np.zeros(len(stored), dtype)
     copy_fields(stored, rows)
     return rows

@@ -181,6 +181,7 @@ def _begin(sensor: Row, rule: Row, reading: Row, time: int) -> None:
     reading.shared, reading.joins = sensor.shared, rule.joins
     reading.least_deviation, reading.direction = rule.least_deviation, rule.direction
     reading.expected = reading.lower = reading.upper = reading.score = reading.usual = reading.scale = math.nan
+    reading.covariate = reading.forecast = reading.health = math.nan
     health.follow_repeats(sensor, rule, reading)
 
 
@@ -190,7 +191,7 @@ def _begin_probe(sensor: Row, probe: Row, time: int) -> None:
     probe.probe, probe.warm, probe.detector = True, sensor.warm, sensor.detector
     probe.time, probe.gap, probe.cadence, probe.count = time, time - sensor.time, sensor.cadence, sensor.count
     probe.value, probe.since, probe.register = sensor.value, sensor.repeat_began, math.nan
-    probe.expected = probe.score = math.nan
+    probe.expected = probe.score = probe.covariate = probe.forecast = probe.health = math.nan
     if sensor.meter == CUMULATIVE:
         probe.value, probe.register, probe.gap = 0.0, sensor.register, time - sensor.register_time
 

@@ -1,12 +1,13 @@
 """Gathers one batch's candidates and news into a block per fleet."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
 from sensieve.candidates import SCORED, Block, Detail, join
 from sensieve.compiled import Array
+from sensieve.content.grouping import in_order
 from sensieve.content.sensors import Sensors
 from sensieve.state import pack
 
@@ -26,15 +27,16 @@ class Outbox:
     def add_readings(
         self, rows: Array, fleets: Array, readings: Array, forward: Array, details: Mapping[int, Detail]
     ) -> None:
-        chosen = np.flatnonzero(forward)
-        for fleet, members in groups(fleets):
-            first, last = readings["position"][members[[0, -1]]].tolist()
+        chosen, positions, (order, parts) = np.flatnonzero(forward), readings["position"], in_order(fleets)
+        for fleet, part in parts.items():
+            first, last = positions.item(order.item(part.start)), positions.item(order.item(part.stop - 1))
             self._spans[fleet] = self._spans.get(fleet, (first, last))[0], last
         self._add(rows[chosen], fleets[chosen], readings.take(chosen), list(map(details.get, chosen.tolist())))
 
     def add_summaries(self, summaries: Array, fleets: Array) -> None:
-        for fleet, members in groups(fleets):
-            self._summaries[fleet].append(summaries.take(members))
+        """They come in order of their fleets."""
+        for fleet, part in in_order(fleets)[1].items():
+            self._summaries[fleet].append(summaries[part])
 
     def add_news(
         self, rows: Array, events: Array | int, times: Array, *, since: Array | None = None, fleets: Array | None = None
@@ -56,16 +58,14 @@ class Outbox:
         """A fleet that had readings but no candidates still gets a block, for its clock."""
         if not self._rows:
             return []
-        rows, members = join(self._rows), dict(groups(np.concatenate(self._fleets)))
-        blocks = []
-        for fleet in sorted(self._spans.keys() | members.keys()):
-            chosen = members.get(fleet, np.zeros(0, np.intp))
-            ids, details = [self._ids[i] for i in chosen.tolist()], [self._details[i] for i in chosen.tolist()]
-            name, clock = self._sensors.fleets.items[fleet], int(self._sensors.clocks["time"][fleet])
+        order, parts = in_order(np.concatenate(self._fleets))
+        rows, clocks, blocks = join(self._rows).take(order), self._sensors.clocks["time"], []
+        ids, details = [self._ids[i] for i in order.tolist()], [self._details[i] for i in order.tolist()]
+        for fleet in sorted(self._spans.keys() | parts.keys()):
+            name, part = self._sensors.fleets.items[fleet], parts.get(fleet, slice(0))
             summaries = pack(join(self._summaries[fleet])) if fleet in self._summaries else None
-            blocks.append(
-                Block(name, clock, pack(rows.take(chosen)), ids, details, summaries, self._spans.get(fleet, (0, -1)))
-            )
+            span = self._spans.get(fleet, (0, -1))
+            blocks.append(Block(name, int(clocks[fleet]), pack(rows[part]), ids[part], details[part], summaries, span))
         return blocks
 
     def _add(self, rows: Array, fleets: Array, scored: Array, details: list[Detail | None]) -> None:
@@ -73,15 +73,3 @@ class Outbox:
         self._rows.append(scored)
         self._ids += map(self._sensors.table.ids.values.__getitem__, rows.tolist())
         self._details += details
-
-
-def groups(codes: Array) -> Iterator[tuple[int, Array]]:
-    """Each distinct code, with the indices that have it in rising order."""
-    if len(codes) and codes.min() == codes.max():
-        yield int(codes[0]), np.arange(len(codes))
-    elif len(codes):
-        order = np.argsort(codes.astype(np.uint16) if codes.max() < 2**16 else codes, kind="stable")  # by radix
-        ordered = codes[order]
-        starts = [0, *(np.flatnonzero(ordered[1:] != ordered[:-1]) + 1).tolist()]
-        for code, start, stop in zip(ordered[starts].tolist(), starts, [*starts[1:], len(order)], strict=True):
-            yield code, order[start:stop]

@@ -8,7 +8,7 @@ from sensieve.candidates import WINDOWS, join
 from sensieve.compiled import Array
 from sensieve.config import Config
 from sensieve.content import summaries
-from sensieve.content.outbox import groups
+from sensieve.content.grouping import groups
 from sensieve.content.sensors import Sensors
 from sensieve.detectors.base import Detector
 from sensieve.records import LARGEST_VALUE, Batch
@@ -20,25 +20,22 @@ class Scorer:
         self.longest_moment = summaries.longest_moment(config.settings.context)
         self._rules, self._detectors, self._sensors = config.rules, detectors, sensors
         self._cleanses = np.array([detector.cleanses for detector in detectors])
-        pairs = zip(config.rules, detectors, strict=True)
-        self._load_limits = np.array(
-            [(rule.min, rule.max) if each.for_load else (-np.inf, np.inf) for rule, each in pairs]
-        )
 
     def score(self, batch: Batch, taken: Array, rows: Array, readings: Array) -> None:
         """`readings` come from these places in the batch, and belong to the sensors in these rows."""
         rules = self._sensors.table.rows["rule"][rows]
         self._set_clocks(rows, readings)
-        readings["covariate"] = readings["forecast"] = readings["health"] = np.nan
-        for number, chosen in groups(rules) if batch.context else ():
-            if self._detectors[number].covariate:
+        withheld = []
+        for number, chosen in groups(rules):
+            rule, detector = self._rules[number], self._detectors[number]
+            if detector.covariate and batch.context:
                 readings["covariate"][chosen] = self._covariates(batch, taken[chosen], number)
-        # A load beyond a hard limit is certainly wrong, so it is withheld from the model as a stuck one is.
-        lowest, highest = self._load_limits[rules].T
-        frozen = readings["frozen"].copy()
-        readings["frozen"] |= (readings["value"] < lowest) | (readings["value"] > highest)
+            if detector.for_load:  # a load beyond a hard limit is certainly wrong, and is withheld as a stuck one is
+                values = readings["value"][chosen]
+                withheld += chosen[((values < rule.min) | (values > rule.max)) & ~readings["frozen"][chosen]].tolist()
+        readings["frozen"][withheld] = True
         self._detect_with_probes(rows, rules, readings)
-        readings["frozen"] = frozen
+        readings["frozen"][withheld] = False
 
     def expect(self, row: int, last: Array, times: Array) -> Array:
         """NaN during warm-up."""
@@ -49,7 +46,7 @@ class Scorer:
         return np.asarray(probes["expected"])
 
     def _detect_with_probes(self, rows: Array, rules: Array, readings: Array) -> None:
-        if not len(askers := np.flatnonzero(self._cleanses[rules] & readings["warm"])):
+        if not self._cleanses.any() or not len(askers := np.flatnonzero(self._cleanses[rules] & readings["warm"])):
             self._detect(rows, readings)
             return
         order = np.argsort(np.concatenate([np.arange(len(rows)), askers]), kind="stable")
@@ -89,8 +86,9 @@ class Scorer:
             if self._cleanses[rule]:
                 chosen = chosen[readings["warm"][chosen] | ~readings["probe"][chosen]]
             # A sensor that turns out to be a meter starts afresh in mid-batch, after its earlier readings.
-            again = np.flatnonzero(readings["afresh"][chosen] & (readings["count"][chosen] > 1))
-            for number, run in enumerate(np.split(chosen, again)):
+            afresh = np.flatnonzero(readings["afresh"][chosen])
+            again = afresh[readings["count"][chosen[afresh]] > 1]
+            for number, run in enumerate(np.split(chosen, again) if len(again) else [chosen]):
                 if number:
                     states.rows[slots[run[:1]]] = np.zeros(1, states.rows.dtype)
                 self._detectors[rule].score(states.rows, slots, readings, run)

@@ -167,7 +167,9 @@ class Sensors:
             self.fleets.code(names[code])
 
     def attributes(self, row: int) -> str:
-        return _json(self._attributes(row))
+        return (
+            _json(self._attributes(row)) if self.table.ids[row] in self._config.table else self._reported[row] or "{}"
+        )
 
     def move(self, rows: Array) -> tuple[Array, Array]:
         """Enter moving sensors in their new fleets. Return each one's first index in `rows`, and its old fleet."""

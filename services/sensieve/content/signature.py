@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from sensieve.candidates import FULL_HISTORY, MACHINE, NO_HISTORY, SHAPE_STEP, SOME_HISTORY
-from sensieve.compiled import Array, Row, helper, kernel
+from sensieve.compiled import Array, Row, helper, kernel, on_stack
 from sensieve.times import DAY, EPOCH_HOUR_OF_WEEK, HOUR, HOURS_IN_WEEK
 
+DAYS_IN_WEEK = 7
 WEEKS_REMEMBERED = 4
 MISSES_REMEMBERED = 100
 CLIP_MISSES = 4.0  # in mean absolute misses, about 3σ: a fault must not become next week's normal
@@ -37,7 +38,7 @@ TABLE_BYTES = np.dtype(FIELDS[-3:]).itemsize  # they end a sensor's row, and few
 @kernel
 def follow(sensors: Array, rows: Array, readings: Array, signed: Array, shapes: Array) -> None:
     """Set each reading's `usual` and `history`. Where a signature is due, mark `signed` and fill the next shape."""
-    scratch = np.empty(HOURS_IN_WEEK)
+    scratch = on_stack(DAYS_IN_WEEK, np.float64)
     signatures = 0
     for i in range(len(readings)):
         sensor, reading = sensors[rows[i]], readings[i]
@@ -146,6 +147,12 @@ def _sign(sensor: Row, shape: Array, scratch: Array) -> None:
     # With the miss in the spread, the chance pattern of a noisy sensor stays small.
     spread = math.sqrt(squares / seen + sensor.miss**2)
     if spread > 0:
-        for cell in range(HOURS_IN_WEEK):
-            level = sensor.week[cell] if sensor.visits[cell] else _on_other_days(sensor, cell, scratch)[0]
-            shape[cell] = round(min(max(level / spread / SHAPE_STEP, -127.0), 127.0))
+        for hour in range(24):
+            unseen = _steps(_on_other_days(sensor, hour, scratch)[0], spread) if seen < HOURS_IN_WEEK else 0
+            for cell in range(hour, HOURS_IN_WEEK, 24):
+                shape[cell] = _steps(sensor.week[cell], spread) if sensor.visits[cell] else unseen
+
+
+@helper
+def _steps(level: float, spread: float) -> int:
+    return round(min(max(level / spread / SHAPE_STEP, -127.0), 127.0))

@@ -43,6 +43,8 @@ class Scored:
 
     @property
     def skipped(self) -> Counter[str]:
+        if not self.fates.any():
+            return Counter()
         fates = np.where(self.fates == intake.FILLED, intake.MISSING, self.fates)
         return +Counter(dict(zip(intake.SKIP_CAUSES, np.bincount(fates).tolist()[1:], strict=False)))
 
@@ -197,16 +199,17 @@ class ContentStage:
     def _add_covariates(
         self, batch: Batch, taken: Array, rows: Array, readings: Array, forward: Array, details: dict[int, Detail]
     ) -> None:
-        if batch.context is not None:
-            forwarded = np.flatnonzero(forward & (readings["signal"] != MACHINE))  # its model is all that it needs
-            contexts = list(map(batch.context.__getitem__, taken[forwarded].tolist()))
-            found: dict[tuple[int, int], dict[str, float]] = {}  # many readings share one context
+        forwarded = np.flatnonzero(forward)
+        contexts = list(map(batch.context.__getitem__, taken[forwarded].tolist())) if batch.context else []
+        if _any_number(contexts):
+            found: dict[tuple[int, int], dict[str, float]] = {}
             rules = self.sensors.table.rows["rule"][rows[forwarded]].tolist()
-            for index, rule, context in zip(forwarded.tolist(), rules, contexts, strict=True):
+            machines = (readings["signal"][forwarded] == MACHINE).tolist()  # whose model is all that they need
+            for index, rule, context, machine in zip(forwarded.tolist(), rules, contexts, machines, strict=True):
                 if (covariates := found.get(key := (id(context), rule))) is None:
                     own = self._detectors[rule].covariate
                     covariates = found[key] = {} if own else _covariates(context, self._config.rules[rule])
-                if covariates:
+                if covariates and not machine:
                     details.setdefault(index, Detail()).covariates = covariates
         for index in np.flatnonzero(readings["shared"]).tolist():
             name = self._config.as_covariate(self.sensors.table.ids[rows[index]])
@@ -227,6 +230,11 @@ class ContentStage:
         known |= (table.rows["follow_up"][rows] > 0) | self._greets
         outbox.add_news(rows[known], events[known], times[known])
         self.sensors.forget(rows[events == EXPIRED])
+
+
+def _any_number(contexts: list[Context | None]) -> bool:
+    distinct = dict(zip(map(id, contexts), contexts, strict=True))  # many readings share one
+    return any(isinstance(value, int | float) for each in distinct.values() if each for value in each.values())
 
 
 def _covariates(context: Context | None, rule: Rule) -> dict[str, float]:

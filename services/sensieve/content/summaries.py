@@ -38,12 +38,29 @@ def summarise(readings: Array, fleets: Array, forward: Array) -> tuple[Array, Ar
     that few stay put in the whole fleet, the context stage has them all, however the fleet is partitioned.
     """
     peers = np.flatnonzero(readings["peer"])
-    keys = np.stack([readings["rung"][peers], readings["due"][peers], fleets[peers]])
-    order = np.lexsort(keys)
-    starts = np.flatnonzero(np.diff(keys[:, order], prepend=-1).any(axis=0))
-    summaries = np.zeros(len(starts), SUMMARY)
-    _sum(readings, peers[order], np.append(starts, len(peers)), forward, summaries)
-    return summaries, fleets[peers[order[starts]]]
+    order = peers[np.lexsort((readings["rung"][peers], readings["due"][peers], fleets[peers]))]
+    starts = _starts(readings, fleets, order)
+    summaries = np.zeros(len(starts) - 1, SUMMARY)
+    _sum(readings, order, starts, forward, summaries)
+    return summaries, fleets[order[starts[:-1]]]
+
+
+@kernel
+def _starts(readings: Array, fleets: Array, order: Array) -> Array:
+    """Where in `order` each summary's readings begin, and where the last end."""
+    starts, count = np.empty(len(order) + 1, np.intp), 0
+    for place in range(len(order)):
+        i, j = order[place], order[place - 1]
+        if (
+            not place
+            or fleets[i] != fleets[j]
+            or readings[i].due != readings[j].due
+            or readings[i].rung != readings[j].rung
+        ):
+            starts[count] = place
+            count += 1
+    starts[count] = len(order)
+    return starts[: count + 1]
 
 
 @kernel

@@ -10,7 +10,7 @@ import numpy as np
 from msgspec import Struct, msgpack
 
 from sensieve.alerts.fleet_incident import FLEET_SHARE, Event
-from sensieve.candidates import MACHINE, SHIFTED, WINDOWS
+from sensieve.candidates import MACHINE, SHIFTED, WINDOWS, join
 from sensieve.compiled import Array
 from sensieve.state import Changes, Fields, Packed, pack, unpack
 
@@ -44,11 +44,8 @@ class Events:
 
     def find(self, readings: Array, ids: Array, peers: Array, sizes: Array) -> tuple[Array, list[Event]]:
         """An EFFECT row for each reading, and the events. `sizes[p]` is the membership of profile `p`."""
-        units = np.column_stack([np.abs(readings["usual"]), np.ones(len(readings)), readings["scale"]])
-        with np.errstate(all="ignore"):
-            moves = (readings["value"] - readings["usual"])[:, None] / units
-        moved = np.flatnonzero(readings["moved"])
-        self._note(readings.take(moved), ids[moved], peers["profile"][moved], moves[moved])
+        if len(moved := np.flatnonzero(readings["moved"])):
+            self._note(readings.take(moved), ids[moved], peers["profile"][moved])
 
         effects, events = np.zeros(len(readings), EFFECT), []
         for side, group, affected, sensors in _stirred(readings, peers):
@@ -59,8 +56,8 @@ class Events:
                 chosen = chosen[(effects["side"][chosen] != -side) | (readings["moved"][chosen] == side)]
                 model, move, deviation = _agree(self._movers["moves"][movers])
                 effects["side"][chosen], effects["unanimous"][chosen] = side, share >= UNANIMOUS
-                effects["move"][chosen] = move * units[chosen, model]
-                effects["slack"][chosen] = SLACK_DEVIATIONS * deviation * units[chosen, model]
+                units = _units(readings.take(chosen))[:, model]
+                effects["move"][chosen], effects["slack"][chosen] = move * units, SLACK_DEVIATIONS * deviation * units
 
                 flags = chosen[(readings["score"][chosen] >= 1) & (readings["signal"][chosen] != MACHINE)]
                 worst = self._ids[movers[np.argsort(-self._movers["score"][movers], kind="stable")]]
@@ -75,14 +72,14 @@ class Events:
         changed, self._changed = self._changed or everything, False
         return {"movers": msgpack.encode(_Stored(pack(self._movers), self._ids.tolist()))} if changed else {}
 
-    def _note(self, readings: Array, ids: Array, profiles: Array, moves: Array) -> None:
-        if len(readings):
-            movers = np.zeros(len(readings), MOVER)
-            movers["due"], movers["until"] = readings["due"], readings["due"] + WINDOWS[readings["rung"]]
-            movers["side"] = readings["moved"]
-            movers["profile"], movers["score"], movers["moves"] = profiles, readings["score"], moves
-            self._movers, self._ids = np.concatenate([self._movers, movers]), np.concatenate([self._ids, ids])
-            self._changed = True
+    def _note(self, readings: Array, ids: Array, profiles: Array) -> None:
+        movers = np.zeros(len(readings), MOVER)
+        movers["due"], movers["until"] = readings["due"], readings["due"] + WINDOWS[readings["rung"]]
+        movers["side"], movers["profile"], movers["score"] = readings["moved"], profiles, readings["score"]
+        with np.errstate(all="ignore"):
+            movers["moves"] = (readings["value"] - readings["usual"])[:, None] / _units(readings)
+        self._movers, self._ids = join([self._movers, movers]), np.concatenate([self._ids, ids])
+        self._changed = True
 
     def _forget_old(self) -> None:
         if len(self._movers):
@@ -107,6 +104,11 @@ class Events:
             share = len(movers) * affected / len(live) / sizes[profile]
             if len(movers) >= PROFILE_MOVERS and share >= PROFILE_SHARE:
                 yield movers, profile, share
+
+
+def _units(readings: Array) -> Array:
+    """For each way of measuring a move."""
+    return np.column_stack([np.abs(readings["usual"]), np.ones(len(readings)), readings["scale"]])
 
 
 def _stirred(readings: Array, peers: Array) -> Iterator[tuple[int, Array, int, int]]:

@@ -17,9 +17,10 @@ from sensieve.context import judge, profiles
 from sensieve.context.covariates import Covariates
 from sensieve.context.departed import Departed
 from sensieve.context.events import Events
+from sensieve.context.held import Candidates
 from sensieve.context.peers import Peers, stands_out
 from sensieve.context.profiles import Profiles
-from sensieve.context.waiting import Candidates, WaitingRoom
+from sensieve.context.waiting import WaitingRoom
 from sensieve.formats.calendars import Calendar
 from sensieve.records import Alert
 from sensieve.state import Changes, Fields, SensorTable, copy_fields, gather, present
@@ -62,7 +63,8 @@ class Fleet:
         outcome.judged += len(due)
         peers = self._peers.of(due.rows, summaries)
         kept = np.flatnonzero(~due.rows["witness"] | (stands_out(peers) & self._settings.enabled))
-        due, peers = due[kept], peers.take(kept)
+        if len(kept) < len(due):
+            due, peers = due[kept], peers.take(kept)
         due.rows["witness"] = False
         for start, stop in pairwise([-1, *np.flatnonzero(due.rows["event"] >= EXPIRED).tolist(), len(due)]):
             if start >= 0 and due.rows["event"][start] == MAINTAINED:

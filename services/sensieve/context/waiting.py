@@ -6,35 +6,17 @@ read for `peer_wait` since the candidate was sent.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 from msgspec import Struct, field, msgpack
 
-from sensieve.candidates import SCORED, SILENT, SUMMARY, Block, join
+from sensieve.candidates import Block
 from sensieve.compiled import Array
-from sensieve.state import Changes, Fields, Packed, copy_fields, pack, unpack
+from sensieve.context.held import HELD_SUMMARY, NOTHING, Candidates, HeldBlock, HeldSummaries
+from sensieve.state import Changes, Fields, Packed, pack, unpack
 from sensieve.times import NEVER
 
 MOST_WAITING = 2_000_000  # candidates and summaries of one fleet, about 500 MB; beyond it the oldest wait no longer
-
-
-@dataclass(frozen=True)
-class Candidates:
-    rows: Array  # SCORED
-    ids: Array  # of str
-    details: Array  # of Detail or None
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __getitem__(self, part: slice | Array) -> "Candidates":
-        rows = self.rows[part] if isinstance(part, slice) else self.rows.take(part)
-        return Candidates(rows, self.ids[part], self.details[part])
-
-
-NOTHING = Candidates(np.zeros(0, SCORED), np.zeros(0, object), np.zeros(0, object))
-_HELD_SUMMARY = np.dtype([*SUMMARY.descr, ("source", "i8"), ("last", "i8")])
 
 
 class _Head(Struct):
@@ -51,37 +33,16 @@ class _Head(Struct):
     sent: int = 0  # of the latest block
 
 
-class _Held:
-    """What is left of a block, by time."""
-
-    def __init__(self, block: Block, rows: Array, repeated: int) -> None:
-        """Readings up to the position `repeated` have been seen before."""
-        self.block = block
-        self.repeated = repeated
-        fresh = np.flatnonzero((rows["position"] > repeated) | (rows["event"] >= SILENT))
-        everything = Candidates(rows, np.array(block.ids, object), np.fromiter(block.details, object))
-        self.rest = everything[fresh[np.argsort(rows["due"][fresh], kind="stable")]]
-        self.latest = int(self.rest.rows["due"].max(initial=-NEVER))
-        self.take(0)
-
-    def take(self, count: int) -> Candidates:
-        taken, self.rest = self.rest[:count], self.rest[count:]
-        self.earliest = int(self.rest.rows["due"][0]) if len(self.rest) else NEVER
-        return taken
-
-
 class WaitingRoom:
     def __init__(self, fields: Fields) -> None:
         self._head = msgpack.decode(fields["waiting"], type=_Head) if "waiting" in fields else _Head()
-        self._held: dict[int, _Held] = {}
-        self._summaries = np.zeros(0, _HELD_SUMMARY)
-        if "summaries" in fields:
-            self._summaries = unpack(msgpack.decode(fields["summaries"], type=Packed), _HELD_SUMMARY)
+        self._held: dict[int, HeldBlock] = {}
+        stored = msgpack.decode(fields["summaries"], type=Packed) if "summaries" in fields else None
+        self._summaries = HeldSummaries(unpack(stored, HELD_SUMMARY) if stored else np.zeros(0, HELD_SUMMARY))
         for number, (repeated, waiting) in self._head.left.items():
-            block = msgpack.decode(fields[f"waiting:{number}"], type=Block)
-            self._held[number] = held = _Held(block, block.scored(), repeated)
-            held.take(len(held.rest) - waiting)
-        self._count = sum(len(held.rest) for held in self._held.values())
+            self._held[number] = held = HeldBlock(msgpack.decode(fields[f"waiting:{number}"], type=Block), repeated)
+            held.take(len(held) - waiting)
+        self._count = sum(map(len, self._held.values()))
         self._find_firsts()
 
     def __len__(self) -> int:
@@ -101,7 +62,7 @@ class WaitingRoom:
 
         A `superseded` sender's summaries would overlap its successor's, so only its candidates are taken.
         """
-        head, rows = self._head, block.scored()
+        head = self._head
         head.sources, head.sent = max(head.sources, block.sources), max(head.sent, block.sent)
         if head.origins.get(block.source) != block.origin:
             if superseded:
@@ -113,29 +74,25 @@ class WaitingRoom:
         if not superseded:
             self._add_summaries(block)
             head.clocks[block.source] = max(block.clock, head.clocks.get(block.source, -NEVER))
-        held = _Held(block, rows, head.positions[block.source])
-        if len(held.rest):
-            head.positions[block.source] = max(held.repeated, int(rows["position"].max()))
+        if block.ids and len(held := HeldBlock(block, head.positions[block.source])):
+            head.positions[block.source] = held.last_position
             self._held[head.blocks] = held
             head.blocks += 1
-            self._count += len(held.rest)
+            self._count += len(held)
             self._earliest, self._first_sent = min(self._earliest, held.earliest), min(self._first_sent, block.sent)
 
     def _add_summaries(self, block: Block) -> None:
         """A replay may cut its batches elsewhere, so its summaries take the place of those that still wait."""
         head, source, (first, last), summaries = self._head, block.source, block.span, block.summary_rows()
         if first <= min(last, head.summed[source]):
-            self._summaries = self._summaries[(self._summaries["source"] != source) | (self._summaries["last"] < first)]
+            self._summaries.drop(source, first)
             head.clocks[source] = -NEVER
         if first <= last:
             head.summed[source], head.replaying[source] = last, first <= head.most_summed[source]
             head.most_summed[source] = max(last, head.most_summed[source])
         if head.replaying.get(source):
             summaries = summaries[summaries["due"] >= head.released]
-        held = np.zeros(len(summaries), _HELD_SUMMARY)
-        copy_fields(summaries, held)
-        held["source"], held["last"] = source, last
-        self._summaries = join([self._summaries, held])
+        self._summaries.add(summaries, source, last)
 
     def horizon(self, caught_up: Mapping[int, int], peer_wait: int) -> int:
         """Candidates before this event time are due."""
@@ -148,33 +105,23 @@ class WaitingRoom:
                 passed = max(passed, max(waited, default=passed))
             horizon = min(horizon, passed)
         if len(self) + len(self._summaries) > MOST_WAITING:
-            dues = np.concatenate([self._summaries["due"], *(held.rest.rows["due"] for held in self._held.values())])
+            dues = np.concatenate([self._summaries.rows["due"], *(held.dues for held in self._held.values())])
             horizon = max(horizon, int(np.quantile(dues, 0.25, method="lower")) + 1)
         return horizon
 
     def release_summaries(self, horizon: int) -> Array:
-        due = self._summaries["due"] < horizon
-        taken, self._summaries = self._summaries[due], self._summaries[~due]
-        self._head.released = max(self._head.released, int(taken["due"].max(initial=-NEVER)) + 1)
-        return taken.take(np.argsort(taken["due"], kind="stable"))
+        if len(taken := self._summaries.take_before(horizon)):
+            self._head.released = max(self._head.released, int(taken["due"][-1]) + 1)
+        return taken
 
     def release(self, horizon: int) -> Candidates:
         if horizon <= self._earliest:
             return NOTHING
-        parts = []
-        for number, held in list(self._held.items()):
-            if held.earliest < horizon:
-                parts.append(held.take(int(np.searchsorted(held.rest.rows["due"], horizon))))
-                if not len(held.rest):
-                    del self._held[number]
-        self._count -= sum(map(len, parts))
+        due = HeldBlock.take_before([held for held in self._held.values() if held.earliest < horizon], horizon)
+        self._held = {number: held for number, held in self._held.items() if len(held)}
+        self._count -= len(due)
         self._find_firsts()
-        due = Candidates(
-            join([part.rows for part in parts]),
-            np.concatenate([part.ids for part in parts]),
-            np.concatenate([part.details for part in parts]),
-        )
-        return due[np.lexsort((due.rows["id_hash"], due.rows["time"], due.rows["due"]))]
+        return due
 
     def changes(self, *, everything: bool = False) -> Changes:
         """A block is written once, however long it waits."""
@@ -183,7 +130,7 @@ class WaitingRoom:
         for number, held in self._held.items():
             if number not in stored or everything:
                 changes[f"waiting:{number}"] = msgpack.encode(held.block)
-        self._head.left = {number: (held.repeated, len(held.rest)) for number, held in self._held.items()}
-        changes["summaries"] = msgpack.encode(pack(self._summaries))
+        self._head.left = {number: (held.repeated, len(held)) for number, held in self._held.items()}
+        changes["summaries"] = msgpack.encode(pack(self._summaries.rows))
         changes["waiting"] = msgpack.encode(self._head)
         return changes

@@ -168,7 +168,16 @@ def slot_variance(sensor: Row) -> float:
 
 
 @helper
-def learn(sensor: Row, time: int, gap: float, cycle: float, parts: tuple[float, float], whole: float, clipped: float, known: bool) -> None:
+def learn(
+    sensor: Row,
+    time: int,
+    gap: float,
+    cycle: float,
+    parts: tuple[float, float],
+    whole: float,
+    clipped: float,
+    known: bool,
+) -> None:
     """Learn a reading's distance from the level. `whole` is trusted only if the value is a `known` one."""
     week, rate = sensor.beyond_cycle, min(gap / WEIGHT_TIME, 1 / WEIGHT_READINGS)
     trusted = whole if known else clipped
