@@ -136,7 +136,9 @@ def local_offset(readings: Array) -> Array:
 
 def join(parts: Sequence[Array]) -> Array:
     """Concatenate rows as bytes, which is many times quicker than field by field."""
-    return parts[0] if len(parts) == 1 else np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
+    if len(parts) == 1:
+        return parts[0]
+    return np.frombuffer(np.concatenate([np.frombuffer(part, np.uint8) for part in parts]), parts[0].dtype)
 
 
 class Detail(Struct, array_like=True, gc=False):

@@ -8,7 +8,7 @@ from typing import Any
 
 import redis
 from redis.backoff import NoBackoff
-from redis.connection import parse_url
+from redis.connection import PythonRespSerializer, parse_url
 from redis.retry import Retry
 
 from sensieve.config.settings import Settings
@@ -17,8 +17,18 @@ from sensieve.errors import InputError, RedisTrouble, SensieveError
 from sensieve.state import FORMAT
 from sensieve.store.slots import Node, Slots
 
+LARGE_ARGUMENT = 4096  # bytes; smaller ones are joined one by one
 CONNECT_SECONDS = 5
 REPLY_SECONDS = 60  # a large checkpoint is one long step
+
+
+class _Packer(PythonRespSerializer):
+    """Hiredis holds the GIL while it copies a checkpoint, and so delays the readings. A large join does not."""
+
+    def pack(self, *args: Any) -> list[bytes | memoryview]:
+        pieces = super().pack(*args)  # type: ignore[no-untyped-call]
+        lent = memoryview in map(type, pieces)  # and too large to copy
+        return list(pieces) if lent else [b"".join(pieces)]
 
 
 class Connection:
@@ -70,7 +80,9 @@ class Connection:
         if (node, quick) not in self._clients:
             options: dict[str, Any] = self._options | ({"host": node[0], "port": node[1]} if node else {})
             options |= {"socket_timeout": CONNECT_SECONDS} if quick else {}
-            self._clients[node, quick] = client = redis.Redis(connection_pool=redis.ConnectionPool(**options))
+            packer = _Packer(LARGE_ARGUMENT, redis.ConnectionPool(**options).get_encoder().encode)
+            pool = redis.ConnectionPool(**options, command_packer=packer)
+            self._clients[node, quick] = client = redis.Redis(connection_pool=pool)
             client.set_response_callback("CLUSTER", lambda reply, **_: reply)
         return self._clients[node, quick]
 
