@@ -82,7 +82,7 @@ def worker(bench, rounds=3):
     show("line protocol, re-keyed", *content_cost(bench, 10 * SENSORS, 50 * SENSORS))
 
 
-def detectors(_=None, sensors=1000):
+def detectors(_=None, sensors=1000, rounds=7):
     from river import anomaly, time_series
 
     meters, ids = rig.Meters(sensors), [str(number) for number in range(sensors)]
@@ -121,7 +121,7 @@ def detectors(_=None, sensors=1000):
 
     print("| detector | ns | with its stage | River | times as fast |")
     for name in "gaussian", "auto":
-        alone, staged, theirs = np.median([(*ours(name), river(name == "auto")) for _ in range(3)], axis=0)
+        alone, staged, theirs = np.median([(*ours(name), river(name == "auto")) for _ in range(rounds)], axis=0)
         print(
             f"| {name} | {alone:.0f} | {staged:.0f} | {theirs:.0f} | {theirs / alone:.0f} and {theirs / staged:.1f} |"
         )
