@@ -101,7 +101,8 @@ class Worker(Process):
 class Rig:
     def __init__(self, folder):
         self.folder, self.redis = folder, redis.from_url(os.environ["SENSIEVE_REDIS"])
-        self.producer = Producer({"bootstrap.servers": os.environ["SENSIEVE_KAFKA"], "linger.ms": 5, "acks": 1})
+        # Without idempotence a retry can reorder records, which are then late and never counted.
+        self.producer = Producer({"bootstrap.servers": os.environ["SENSIEVE_KAFKA"], "enable.idempotence": True})
 
     def begin(self, text=""):
         """Under a new prefix, with an empty Redis."""

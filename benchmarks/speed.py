@@ -136,21 +136,23 @@ def both_costs(bench, feed, readings):
         return sent[CPU] - idle[0], context.until("judged_total", sent["candidates_total"])[CPU] - idle[1]
 
 
-def context(bench):
+def context(bench, rounds=3):
+    config = Config(Settings(timezone=datasets.CAMPUS_ZONE))
     for name in "campus_a", "campus_b":
-        topic, config = (
-            bench.begin(f'timezone = "{datasets.CAMPUS_ZONE}"'),
-            Config(Settings(timezone=datasets.CAMPUS_ZONE)),
-        )
         readings = read_files([datasets.DATA / "buildings" / f"{name}_faulty.csv.gz"], config, lambda _: None)
         places = {key.encode(): number % rig.PARTITIONS for number, key in enumerate(readings.ids)}
         records = list(wire.encode(readings, config, ()))
 
-        def feed(topic=topic, records=records, places=places):
-            bench.send(topic, ((places[key], [(key, data)]) for key, data in records))
+        def feed(records=records, places=places):
+            bench.send(bench.settings.published, ((places[key], [(key, data)]) for key, data in records))
             bench.producer.flush()
 
-        costs = both_costs(bench, feed, len(records) - len(places))  # but for the hour that is repeated
+        runs = []
+        for _ in range(rounds):
+            bench.begin(f'timezone = "{datasets.CAMPUS_ZONE}"')
+            runs.append(both_costs(bench, feed, len(records) - len(places)))  # but for the hour that is repeated
+        costs = np.median(runs, axis=0)
+        print("each round's ratio:", *(f"{judging / scoring:.2f}" for scoring, judging in runs))
         print(f"{name}: {len(records):,} readings; content {costs[0]:.2f} s, context {costs[1]:.2f} s", flush=True)
     flood(bench)
 

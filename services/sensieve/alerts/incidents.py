@@ -124,7 +124,8 @@ class Incidents:
     def _new(self, row: int, kind: int, verdict: Verdict) -> Alert:
         reading, sensor_id = verdict.reading, self._members.ids[row]
         raised_at, score = rfc3339(reading["time"]), 1.0 if kind == SILENT_KIND else float(reading["score"])
-        numbers = (float(as_sent(reading, name)) for name in ("value", "expected", "lower", "upper"))
+        names, is_meter = ("value", "expected", "lower", "upper"), not math.isnan(reading["register"])
+        numbers = (float(as_sent(reading, name) if is_meter else reading[name]) for name in names)
         value, expected, lower, upper = (number if math.isfinite(number) else None for number in numbers)
         channels = verdict.detail.channels if verdict.detail and kind == ANOMALY_KIND else None
         return Alert(

@@ -5,6 +5,7 @@ here, so that the inner loops run over them; no sum depends on a number of threa
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,10 +18,9 @@ def fit(points: Array, count: int) -> tuple[Array, Array]:
     """The centres and each point's label, from the best of a few seeded starts."""
     mean = points.mean(axis=0)
     columns, trials = np.ascontiguousarray((points - mean).T), 2 + int(math.log(count))
-    draws = np.random.RandomState(0).random_sample((STARTS, 1 + (count - 1) * trials))
     tolerance = TOLERANCE * points.var(axis=0).mean()
     best: tuple[Array, Array, float] | None = None
-    for own in draws:
+    for own in _draws(1 + (count - 1) * trials):
         run = _settle(columns, _seeds(columns, count, trials, own), tolerance)
         if best is None or (
             run[2] < best[2]
@@ -29,6 +29,12 @@ def fit(points: Array, count: int) -> tuple[Array, Array]:
             best = run
     assert best
     return best[0] + mean, best[1]
+
+
+@lru_cache(maxsize=16)
+def _draws(count: int) -> Array:
+    """For each start. Seeding takes longer than fitting a small fleet does."""
+    return np.random.RandomState(0).random_sample((STARTS, count))
 
 
 def distances(points: Array) -> Array:
