@@ -1,6 +1,5 @@
 """Faults upon a running service, while a fleet that alerts all the time keeps publishing."""
 
-import os
 import signal
 import threading
 import time
@@ -10,11 +9,13 @@ from random import Random
 import msgspec
 import numpy as np
 import redis
-from confluent_kafka import Producer
 
 from deployment import by_sensor
 from sensieve.config import Config
 from sensieve.config.loading import load_settings
+from sensieve.engines.librdkafka import Sender
+from sensieve.engines.link import Outgoing
+from sensieve.errors import KafkaTrouble
 from sensieve.formats import wire
 from signals import fleet, noise, only, run
 
@@ -44,22 +45,31 @@ def restless_fleet(hours, seed):
 class Publisher(threading.Thread):
     """An hour's readings at a time, through any outage."""
 
-    def __init__(self, topic, readings):
+    def __init__(self, cluster, readings):
         super().__init__(daemon=True)
         self.sent, self.enough = 0, threading.Event()
-        self._topic, self._readings = topic, readings
+        self._cluster, self._readings, self._sender = cluster, readings, Sender(cluster)
 
     def run(self):
-        options = {"enable.idempotence": True, "message.timeout.ms": 0, "reconnect.backoff.max.ms": 200, "log_level": 0}
-        producer = Producer({"bootstrap.servers": os.environ["SENSIEVE_KAFKA"], **options})
+        topic = self._cluster.name("readings")
         for end in np.flatnonzero(np.diff(self._readings.time)) + 1:
-            hour = self._readings[self.sent : end]
-            for key, value in wire.encode(hour, Config()):
-                producer.produce(self._topic, value, key, int(key.partition(b"-")[2]) % PARTITIONS)
-            producer.flush()
+            hour = wire.encode(self._readings[self.sent : end], Config())
+            self._send([Outgoing(topic, int(key.partition(b"-")[2]) % PARTITIONS, key, value) for key, value in hour])
             self.sent = int(end)
             if self.enough.wait(1 / HOURS_A_SECOND):
                 return
+
+    def _send(self, outgoing):
+        """A client that fails gives way to a new one, whose repeats the workers skip."""
+        while True:
+            try:
+                self._sender.send(outgoing)
+                while not self._sender.confirmed(1):
+                    pass
+                return
+            except KafkaTrouble:
+                self._sender.close()
+                self._sender = Sender(self._cluster)
 
 
 class Storm:
@@ -73,7 +83,7 @@ class Storm:
         else:
             deployment.write_settings("")
         deployment.cluster.prepare("readings")
-        self._publisher = Publisher(deployment.cluster.name("readings"), self._readings)
+        self._publisher = Publisher(deployment.cluster, self._readings)
         deployment.callback(self._publisher.enough.set)
         self._publisher.start()
         self._recover()

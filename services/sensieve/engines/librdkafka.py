@@ -13,6 +13,7 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaExcepti
 
 from sensieve.engines.cluster import REQUEST_SECONDS, Cluster, Commit, Lane
 from sensieve.engines.link import BATCH_RECORDS, POLL_SECONDS, Link, Member, Outgoing
+from sensieve.engines.stranding import Stranding
 from sensieve.errors import KafkaTrouble
 from sensieve.records import Records
 
@@ -37,10 +38,12 @@ class Sender:
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
         self._failed: KafkaError | None = None
+        self._stranding = Stranding()
         with _explained(cluster):
             self._producer = Producer(
                 {
                     **_options(cluster),
+                    **self._stranding.options,
                     "enable.idempotence": True,  # keeps the order through retries
                     "enable.gapless.guarantee": True,  # a later block would hide a lost one from the replay
                     "message.timeout.ms": 0,
@@ -58,13 +61,20 @@ class Sender:
                         self._producer.produce(record.topic, record.value, record.key, record.partition)
                         break
                     except BufferError:
-                        self._producer.poll(POLL_SECONDS)
+                        self.tend(POLL_SECONDS)
+
+    def tend(self, seconds: float = 0) -> None:
+        """Take the client's reports. `confirmed` does too, but a paused worker does not ask it."""
+        with _explained(self._cluster):
+            self._producer.poll(seconds)
+        self._stranding.check()
 
     def confirmed(self, seconds: float) -> bool:
         with _explained(self._cluster):
             left = self._producer.flush(seconds)
             if self._failed is not None:
                 raise KafkaException(self._failed)
+        self._stranding.check()
         return not left
 
     def close(self) -> None:
@@ -86,10 +96,12 @@ class Reader:
         self._paused: set[Lane] = set()
         self._only_topic: str | None = None
         self._polled = 0.0
+        self._stranding = Stranding()
         with _explained(cluster):
             self.consumer = Consumer(
                 {
                     **_options(cluster),
+                    **self._stranding.options,
                     "group.id": group,
                     "enable.auto.commit": False,
                     "auto.offset.reset": "earliest",
@@ -146,6 +158,7 @@ class Reader:
                 if error.fatal() or error.code() in REFUSALS:
                     raise KafkaException(error)
                 log.warning("Kafka: %s", self._cluster.security.credentials.scrub(error.str()))
+        self._stranding.check()
         if any(errors):
             messages = [message for message, error in zip(messages, errors, strict=True) if not error]
         by_lane: dict[Any, list[Message]] = defaultdict(list)
@@ -186,6 +199,7 @@ class _Link:
 
     def poll(self) -> list[Records]:
         self._moved = False
+        self._sender.tend()
         polled = self._reader.poll(self._member.gather_seconds)
         return [] if self._moved else polled
 

@@ -1,0 +1,88 @@
+"""A broker that shuts down can leave a librdkafka client with none to return to."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import pytest
+from confluent_kafka import KafkaException
+
+from sensieve.engines.cluster import Lane
+from sensieve.engines.librdkafka import Reader, Sender
+from sensieve.engines.link import Outgoing
+from sensieve.engines.stranding import Stranding
+from sensieve.errors import KafkaTrouble
+
+CLIENTS, RESTARTS = 16, 6
+COORDINATOR_ALONE = '{ "brokers":{ "GroupCoordinator": { "nodeid": -1, "source": "logical", "state": "INIT" } } }'
+
+
+@pytest.mark.parametrize("source", ["configured", "learned"])
+def test_a_broker_that_is_down_is_not_forgotten_and_one_empty_report_proves_nothing(source):
+    stranding = Stranding()
+    report = stranding.options["stats_cb"]
+    down = f'{{ "brokers":{{ "kafka:9092/1": {{ "nodeid": 1, "source": "{source}", "state": "DOWN" }} }} }}'
+    for statistics in down, down, COORDINATOR_ALONE, down, COORDINATOR_ALONE:
+        report(statistics)
+        stranding.check()
+    report('{ "brokers":{ } }')
+    with pytest.raises(KafkaTrouble, match="forgotten every broker"):
+        stranding.check()
+
+
+def ask_until_no_broker(client, topic, gone):
+    while not gone.is_set():
+        with suppress(KafkaException):
+            if not client.list_topics(topic, timeout=0.5).brokers:
+                return
+
+
+def reading_client(cluster, topic):
+    reader = Reader(cluster, cluster.name("test"))
+
+    def works():
+        reader.read({Lane(topic, 0): 0})
+        return any(reader.poll(0.1) for _ in range(200))
+
+    return reader, reader.consumer, works
+
+
+def sending_client(cluster, topic):
+    sender = Sender(cluster)
+
+    def works():
+        sender.send([Outgoing(topic, 0, None, b"after")])
+        return any(sender.confirmed(0.1) for _ in range(200))
+
+    return sender, sender._producer, works
+
+
+def outcome(works):
+    try:
+        return "works" if works() else "hangs"
+    except KafkaTrouble as error:
+        return str(error)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("make", [reading_client, sending_client])
+def test_after_a_restart_each_client_works_or_says_that_it_cannot(make, apache_kafka, deployment, kafka_server):
+    """It is a race, which clients that ask for metadata without a pause lose often."""
+    deployment.send(b"before")
+    topic = deployment.cluster.name("readings")
+    for _ in range(RESTARTS):
+        clients, gone = [make(deployment.cluster, topic) for _ in range(CLIENTS)], threading.Event()
+        for _, client, _ in clients:
+            client.list_topics(topic, timeout=30)
+        with ThreadPoolExecutor(CLIENTS) as pool:
+            for _, client, _ in clients:
+                pool.submit(ask_until_no_broker, client, topic, gone)
+            with kafka_server.away(killed=False):
+                gone.set()
+            outcomes = list(pool.map(outcome, [works for _, _, works in clients]))
+        for ours, _, _ in clients:
+            ours.close()
+        assert set(outcomes) <= {"works", "Kafka's client has forgotten every broker"}
+        if set(outcomes) != {"works"}:
+            return
+    pytest.skip("no client lost the race")
