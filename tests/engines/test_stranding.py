@@ -1,13 +1,16 @@
 """A broker that shuts down can leave a librdkafka client with none to return to."""
 
+import gc
+import signal
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 
 import pytest
 from confluent_kafka import KafkaException
 
-from sensieve.engines.cluster import Lane
+from sensieve.engines.cluster import Commit, Lane
 from sensieve.engines.librdkafka import Reader, Sender
 from sensieve.engines.link import Outgoing
 from sensieve.engines.stranding import Stranding
@@ -28,6 +31,44 @@ def test_a_broker_that_is_down_is_not_forgotten_and_one_empty_report_proves_noth
     report('{ "brokers":{ } }')
     with pytest.raises(KafkaTrouble, match="forgotten every broker"):
         stranding.check()
+
+
+class Member:
+    def __init__(self, cluster):
+        self.told, self.reader = [], Reader(cluster, cluster.name("test"))
+        self.reader.join(cluster.name("readings"), self.tell, self.tell)
+        assert any(self.reader.poll(0.1) or self.told for _ in range(300))
+
+    def tell(self, _, partitions):
+        self.told.append(partitions)
+
+
+def test_closing_finishes_the_last_commit_and_calls_nobody(apache_kafka, deployment):
+    deployment.send(b"before")
+    cluster, member = deployment.cluster, Member(deployment.cluster)
+    with closing(member.reader):
+        member.reader.commit({Lane(cluster.name("readings"), 0): Commit(7, "last")})
+    assert cluster.committed("test", "readings", [0]) == {0: Commit(7, "last")}
+    assert len(member.told) == 1
+
+
+def test_a_client_that_cannot_close_is_left_behind_without_the_workers_state(
+    apache_kafka, deployment, kafka_server, monkeypatch, caplog
+):
+    monkeypatch.setattr("sensieve.engines.librdkafka.CLOSE_SECONDS", 0.2)
+    deployment.send(b"before")
+    member = Member(deployment.cluster)
+    reader, state = member.reader, weakref.ref(member)
+    del member
+    kafka_server.process.child.send_signal(signal.SIGSTOP)
+    try:
+        reader.commit({Lane(deployment.cluster.name("readings"), 0): Commit(7, "last")})
+        reader.close()
+        gc.collect()
+        assert "the last offsets may not be committed" in caplog.text
+        assert state() is None
+    finally:
+        kafka_server.process.child.send_signal(signal.SIGCONT)
 
 
 def ask_until_no_broker(client, topic, gone):

@@ -1,11 +1,13 @@
 """The default engine, on confluent-kafka, whose clients also serve for re-keying."""
 
 import logging
+import threading
 import time
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -17,6 +19,7 @@ from sensieve.engines.stranding import Stranding
 from sensieve.errors import KafkaTrouble
 from sensieve.records import Records
 
+CLOSE_SECONDS = 5
 SYSLOG_CRITICAL = 2  # below this it reports every attempt to reconnect; the worker says once that Kafka is away
 REFUSALS = (
     KafkaError.TOPIC_AUTHORIZATION_FAILED,
@@ -96,6 +99,7 @@ class Reader:
         self._paused: set[Lane] = set()
         self._only_topic: str | None = None
         self._polled = 0.0
+        self._listeners: dict[str, Rebalanced] = {}
         self._stranding = Stranding()
         with _explained(cluster):
             self.consumer = Consumer(
@@ -123,8 +127,10 @@ class Reader:
         self._paused -= offsets.keys()
 
     def join(self, topic: str, assigned: Rebalanced, revoked: Rebalanced, lost: Rebalanced | None = None) -> None:
+        """They are called during a poll, and never by `close`."""
+        self._listeners = {"on_assign": assigned, "on_revoke": revoked, "on_lost": lost or revoked}
         with _explained(self._cluster):
-            self.consumer.subscribe([topic], on_assign=assigned, on_revoke=revoked, on_lost=lost or revoked)
+            self.consumer.subscribe([topic], **{event: partial(self._tell, event) for event in self._listeners})
 
     def scan(self, spans: Mapping[Lane, range]) -> Iterator[Records]:
         """The records at these offsets, and perhaps a few more. It ends early if none comes for a while."""
@@ -174,22 +180,38 @@ class Reader:
             places = self.consumer.position(self._reading)
         return {Lane(each.topic, each.partition): each.offset for each in places if each.offset > 0}
 
-    def commit(self, commits: Mapping[Lane, Commit], *, wait: bool = False) -> None:
+    def commit(self, commits: Mapping[Lane, Commit]) -> None:
+        """The client finishes it in the background, before it gives up its partitions or closes."""
         places = [TopicPartition(*lane, *commit) for lane, commit in commits.items()]
         with suppress(KafkaException):
-            self.consumer.commit(offsets=places, asynchronous=not wait)  # type: ignore[call-overload]
+            self.consumer.commit(offsets=places, asynchronous=True)
 
     def close(self) -> None:
+        """With a commit under way and no broker, librdkafka may never finish closing, and is then left behind.
+
+        See https://github.com/confluentinc/librdkafka/issues/3740.
+        """
+        self._listeners = {}  # they hold the link, and so all state
+        closer = threading.Thread(target=self._close, name="closer", daemon=True)
+        closer.start()
+        closer.join(CLOSE_SECONDS)
+        if closer.is_alive():
+            log.warning("Kafka did not answer in %g s; the last offsets may not be committed", CLOSE_SECONDS)
+
+    def _close(self) -> None:
         with suppress(KafkaException):
             self.consumer.close()
-        del self.consumer  # its callbacks hold the link, and so all state
+        del self.consumer  # its callbacks hold us
+
+    def _tell(self, event: str, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        if listener := self._listeners.get(event):
+            listener(consumer, partitions)
 
 
 class _Link:
     def __init__(self, member: Member) -> None:
         self._member = member
         self._moved = False  # by a rebalance during the present poll
-        self._closing = False
         self._sender = Sender(member.cluster)
         self._reader = Reader(member.cluster, member.group, member.session_seconds)
         self._reader.join(member.topic, self._assigned, self._revoked, self._lost)
@@ -216,7 +238,6 @@ class _Link:
         self._reader.commit({Lane(self._member.topic, number): commit for number, commit in commits.items()})
 
     def close(self) -> None:
-        self._closing = True
         self._sender.close()
         self._reader.close()
 
@@ -227,8 +248,7 @@ class _Link:
 
     def _revoked(self, _: Consumer, __: list[TopicPartition], *, lost: bool = False) -> None:
         self._moved = True
-        if not self._closing:
-            self._member.revoked(lost=lost)
+        self._member.revoked(lost=lost)
 
     def _lost(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
         self._revoked(consumer, partitions, lost=True)

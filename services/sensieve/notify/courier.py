@@ -88,7 +88,7 @@ class Courier(threading.Thread):
 
             def revoked(*_: object) -> None:
                 """Incidents are still sent again until it is certain that another does it."""
-                self._commit(reader, wait=True)
+                self._commit(reader, last=True)
                 self._offsets = None
 
             reader.join(cluster.name("alerts"), assigned, revoked)
@@ -98,7 +98,7 @@ class Courier(threading.Thread):
                 self._deliver(reader)
                 self._commit(reader)
                 self._measure(watcher)
-            self._commit(reader, wait=True)
+            self._commit(reader, last=True)
             self._offsets = None
 
     def _take(self, records: Records) -> None:
@@ -166,11 +166,11 @@ class Courier(threading.Thread):
         first = {message.partition: message.offset for message in reversed(self._receiver.waiting)}
         return {lane: first.get(lane.partition, offset) for lane, offset in (self._offsets or {}).items()}
 
-    def _commit(self, reader: Reader, *, wait: bool = False) -> None:
+    def _commit(self, reader: Reader, *, last: bool = False) -> None:
         note = f"{self._cluster.identity('alerts')} {self._old_before}"
         commits = {lane: Commit(offset, note) for lane, offset in self._safe().items()}
-        if commits and (wait or commits != self._committed or time.monotonic() - self._committed_at >= COMMIT_SECONDS):
-            reader.commit(commits, wait=wait)
+        if commits and (last or commits != self._committed or time.monotonic() - self._committed_at >= COMMIT_SECONDS):
+            reader.commit(commits)
             self._committed, self._committed_at = commits, time.monotonic()
 
     def _measure(self, watcher: Watcher) -> None:
