@@ -51,9 +51,8 @@ constraints: .venv/tools
 	$(PORTABLY) $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[avro,demo,dev,eif]'
 	@touch $@
 
-# Numba's cache misses a change in a kernel or constant that another file uses, so it is made anew.
+# Only the kernels whose source has changed are compiled again.
 .venv/kernels: .venv/installed $(SOURCES)
-	@find services -name '*.nb[ci]' -delete
 	@echo 'Compiling kernels ...'
 	@$(BIN)/python -m compileall -q services
 	@$(BIN)/python -c 'from sensieve.engines.in_process import compile_kernels; compile_kernels()'

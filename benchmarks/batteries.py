@@ -6,8 +6,8 @@ import numpy as np
 
 from datasets import intel_lab
 from sensieve.config import Config
+from sensieve.core.times import DAY, HOUR
 from sensieve.evaluation.events import Detection
-from sensieve.times import DAY, HOUR
 
 DYING = 50.0  # °C; no room in the lab was so hot
 AROUND = 12 * HOUR

@@ -12,11 +12,11 @@ import polars as pl
 
 from sensieve.config import Config
 from sensieve.config.settings import Settings
+from sensieve.core.times import from_datetime, from_rfc3339
 from sensieve.evaluation.events import Event
-from sensieve.formats.files import Listener, open_files, read_files
-from sensieve.formats.options import ReadOptions
-from sensieve.records import Batch
-from sensieve.times import from_datetime, from_rfc3339
+from sensieve.formats.files.options import ReadOptions
+from sensieve.formats.files.readings import Listener, open_files, read_files
+from sensieve.protocol.records import Batch
 
 DATA = Path(os.environ.get("SENSIEVE_DATA", Path(__file__).parents[2] / "shared" / "data"))
 CAMPUS_ZONE = "America/New_York"

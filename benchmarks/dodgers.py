@@ -5,8 +5,8 @@ import numpy as np
 from datasets import dodgers
 from sensieve.config import Config
 from sensieve.config.settings import ContextSection, Rule, Settings
+from sensieve.core.times import DAY, HOUR
 from sensieve.evaluation.events import Detection
-from sensieve.times import DAY, HOUR
 
 LEARNING = 28 * DAY
 RUSH_HOURS = (7, 8, 9, 15, 16, 17, 18)

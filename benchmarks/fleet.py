@@ -11,10 +11,10 @@ import numpy as np
 from datasets import CAMPUS_ZONE, DATA, campus, with_weather
 from sensieve.config import Config
 from sensieve.config.settings import ContextSection, Rule, Settings
-from sensieve.context import verdicts
 from sensieve.evaluation.events import Detection
 from sensieve.evaluation.ranking import Ranking
-from sensieve.formats.sensor_table import read_sensor_table
+from sensieve.formats.side_tables.sensor_table import read_sensor_table
+from sensieve.scoring import context_steps
 
 CAMPUSES = ("campus_a", "campus_b")
 
@@ -83,7 +83,7 @@ def main():
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
-        vars(verdicts).update(PARTS[sys.argv[1]])
+        vars(context_steps).update(PARTS[sys.argv[1]])
         row(sys.argv[1], measure)
     else:
         main()

@@ -11,13 +11,13 @@ import datasets
 from sensieve.api.configuring import configure
 from sensieve.config import Config
 from sensieve.config.settings import Rule
+from sensieve.core.times import from_rfc3339
 from sensieve.evaluation.events import Detection
 from sensieve.evaluation.forecast_errors import Errors
 from sensieve.evaluation.forecasts import Series, forecaster
 from sensieve.forecasting import transitions
-from sensieve.formats.files import Listener, open_files, read_files
-from sensieve.formats.options import ReadOptions
-from sensieve.times import from_rfc3339
+from sensieve.formats.files.options import ReadOptions
+from sensieve.formats.files.readings import Listener, open_files, read_files
 
 WIND = {"mast": ("mast_1min.csv", "wind_speed_ms"), "turbine": ("turbine_10min.csv.gz", "Wind Speed (m/s)")}
 POWER, THEORETICAL = "LV ActivePower (kW)", "Theoretical_Power_Curve (KWh)"

@@ -13,9 +13,9 @@ import polars as pl
 
 from datasets import DATA
 from sensieve import detectors
-from sensieve.candidates import SCORED
 from sensieve.config.settings import Rule
-from sensieve.times import HOUR
+from sensieve.core.times import HOUR
+from sensieve.protocol.scored import SCORED
 
 FILE = DATA / "isone" / "load_2012_2014.csv"
 WARMUP = 731 * 24

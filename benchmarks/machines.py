@@ -9,11 +9,11 @@ import numpy as np
 import datasets
 from sensieve.api.configuring import configure
 from sensieve.content.stage import ContentStage
+from sensieve.core.times import HOUR
 from sensieve.detectors.machines import MODELS, forests
 from sensieve.detectors.machines.base import Training, Tuning
 from sensieve.evaluation.events import Detection, Event, temporal_distances
-from sensieve.formats.files import read_files
-from sensieve.times import HOUR
+from sensieve.formats.files.readings import read_files
 
 WARMUP = 400
 PAPER = {  # Table 2: TTC, CTT, TD, detection count

@@ -3,9 +3,9 @@
 import numpy as np
 
 from sensieve.config import Config
+from sensieve.core.times import DAY, HOUR, MINUTE
 from sensieve.evaluation.events import Detection
-from sensieve.records import Batch
-from sensieve.times import DAY, HOUR, MINUTE
+from sensieve.protocol.records import Batch
 
 READINGS = 30_000
 SHAPES = {

@@ -16,10 +16,10 @@ from confluent_kafka import Producer
 
 import servers
 from sensieve.config.loading import load_settings
+from sensieve.core.times import DAY, MINUTE, rfc3339
 from sensieve.demo.servers import LOOPBACK, Process, free_port, store
 from sensieve.demo.service import scrape
-from sensieve.engines.cluster import Cluster
-from sensieve.times import DAY, MINUTE, rfc3339
+from sensieve.kafka.cluster import Cluster
 
 MONDAY, CADENCE = 1_767_571_200_000_000, 15 * MINUTE
 PARTITIONS, SITES = 4, 10

@@ -7,7 +7,7 @@ Without that rest they would be charged for every row of an anomaly, where Sensi
 import numpy as np
 from river import anomaly, preprocessing, time_series
 
-from sensieve.times import DAY
+from sensieve.core.times import DAY
 
 REST = 50
 

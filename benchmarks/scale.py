@@ -14,7 +14,7 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 import rig
 import speed
 from rig import CPU, PARTITIONS
-from sensieve.times import SECOND, from_rfc3339
+from sensieve.core.times import SECOND, from_rfc3339
 from speed import LEARNING, SENSORS
 
 MEMORY = "process_resident_memory_bytes"

@@ -18,9 +18,9 @@ from rig import CPU
 from sensieve.config import Config
 from sensieve.config.settings import Settings
 from sensieve.content.stage import ContentStage
-from sensieve.formats import wire
-from sensieve.formats.files import read_files
-from sensieve.records import Batch
+from sensieve.formats.files.readings import read_files
+from sensieve.formats.streams import own_json
+from sensieve.protocol.records import Batch
 
 SENSORS, LEARNING, MEASURED = 10_000, 300, 400  # readings of each: three days, and then four
 QUIX = servers.HOME / "quix"
@@ -141,7 +141,7 @@ def context(bench, rounds=3):
     for name in "campus_a", "campus_b":
         readings = read_files([datasets.DATA / "buildings" / f"{name}_faulty.csv.gz"], config, lambda _: None)
         places = {key.encode(): number % rig.PARTITIONS for number, key in enumerate(readings.ids)}
-        records = list(wire.encode(readings, config, ()))
+        records = list(own_json.encode(readings, config, ()))
 
         def feed(records=records, places=places):
             bench.send(bench.settings.published, ((places[key], [(key, data)]) for key, data in records))

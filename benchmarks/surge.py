@@ -5,8 +5,8 @@ from dataclasses import replace
 from datasets import CAMPUS_ZONE, campus
 from sensieve.config import Config
 from sensieve.config.settings import ContextSection, Settings
+from sensieve.core.times import DAY, HOUR, from_rfc3339
 from sensieve.evaluation.events import Detection
-from sensieve.times import DAY, HOUR, from_rfc3339
 
 LENGTH = 6 * HOUR
 

@@ -10,12 +10,12 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from deployment import reading, story
-from sensieve import candidates
-from sensieve.candidates import Progress
 from sensieve.content.stage import ContentStage
 from sensieve.context.stage import ContextStage
-from sensieve.formats import wire
-from sensieve.times import DAY, EARLIEST, LATEST, NEVER, SECOND
+from sensieve.core.times import DAY, EARLIEST, LATEST, NEVER, SECOND
+from sensieve.formats.streams import own_json
+from sensieve.protocol import candidates
+from sensieve.protocol.candidates import Progress
 from signals import MONDAY, configured, noise, saved
 from strategies import damaged, scalars
 
@@ -78,10 +78,10 @@ def through_both_stages(values):
     for start in range(0, len(values), 100):
         content, context = ContentStage(CONFIG, content_store), ContextStage(CONFIG, context_store)
         part = values[start : start + 100]
-        decoded = wire.decode(part, range(start, start + len(part)), CONFIG)
+        decoded = own_json.decode(part, range(start, start + len(part)), CONFIG)
         scored = content.process(decoded.batch, now=NOW)
         assert len(scored.readings) + scored.skipped.total() == len(decoded.batch)
-        assert {problem.cause for problem in decoded.problems.values()} <= set(wire.CAUSES)
+        assert {problem.cause for problem in decoded.problems.values()} <= set(own_json.CAUSES)
         good = [decoded.batch.ids[index].startswith("good") for index in scored.taken]
         scores += scored.readings[good][["time", "expected", "lower", "upper", "score"]].tolist() if good else []
         messages = [*scored.blocks, *content.idle(NOW + SECOND), Progress({0: NEVER})]

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from sensieve.config.loading import load_settings
-from sensieve.errors import InputError
+from sensieve.core.errors import InputError
 
 
 def load(text):

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from sensieve.candidates import as_sent
 from sensieve.content.stage import ContentStage
-from sensieve.times import DAY, HOUR, MINUTE, SECOND, find_zone, from_rfc3339, to_local
+from sensieve.core.times import DAY, HOUR, MINUTE, SECOND, find_zone, from_rfc3339, to_local
+from sensieve.protocol.scored import as_sent
 from signals import MONDAY, configured, daily, fleet, noise, one, run, stamp
 
 STEP = 5 * MINUTE

@@ -12,8 +12,8 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
+from sensieve.core.errors import SensieveError
 from sensieve.demo.servers import LOOPBACK, STOP_SECONDS, Process, free_port, listening, store
-from sensieve.errors import SensieveError
 
 POM = Path(__file__).resolve().with_name("pom.xml")
 HOME = POM.parents[2] / ".servers"

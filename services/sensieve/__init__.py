@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from sensieve.api.mounting import mount
     from sensieve.api.pipeline import Pipeline, Result, detect
+    from sensieve.core.errors import InputError, SensieveError
     from sensieve.detectors.plugins import Detector
-    from sensieve.errors import InputError, SensieveError
-    from sensieve.records import Alert
+    from sensieve.protocol.records import Alert
 
 __all__ = ["Alert", "Detector", "InputError", "Pipeline", "Result", "SensieveError", "detect", "mount"]
 
 _HOMES = {
-    "Alert": "records",
+    "Alert": "protocol.records",
     "Detector": "detectors.plugins",
-    "InputError": "errors",
+    "InputError": "core.errors",
     "Pipeline": "api.pipeline",
     "Result": "api.pipeline",
-    "SensieveError": "errors",
+    "SensieveError": "core.errors",
     "detect": "api.pipeline",
     "mount": "api.mounting",
 }

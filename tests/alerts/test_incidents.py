@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from msgspec import structs
 
-from sensieve.alerts.reasons import number
 from sensieve.content.stage import ContentStage
 from sensieve.context.stage import ContextStage
-from sensieve.times import MINUTE, NEVER
+from sensieve.core.text import format_number
+from sensieve.core.times import MINUTE, NEVER
 from signals import configured, fleet, run, saved, stamp
 
 GAUSSIAN = configured(detector="gaussian")
@@ -61,4 +61,4 @@ def test_a_sensor_that_is_moved_to_another_fleet_leaves_no_open_incident():
     ],
 )
 def test_numbers_show_the_difference_that_matters(value, step, text):
-    assert number(value, step) == text
+    assert format_number(value, step) == text

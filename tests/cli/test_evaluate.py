@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from sensieve.cli.main import main
-from sensieve.times import MINUTE
+from sensieve.core.times import MINUTE
 from signals import daily, fleet, stamp, write_long
 
 STEP = 5 * MINUTE

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from deployment import SENSIEVE, by_sensor, json_lines, sensieve
+from sensieve.core.times import DAY
 from sensieve.demo.simulation import simulate
-from sensieve.times import DAY
 from signals import MONDAY, at, fleet, noise, stamp, write_long
 
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from sensieve.candidates import SILENT
 from sensieve.content.stage import ContentStage
-from sensieve.records import Batch
-from sensieve.times import DAY, HOUR, MINUTE, SECOND
+from sensieve.core.times import DAY, HOUR, MINUTE, SECOND
+from sensieve.protocol.news import SILENT
+from sensieve.protocol.records import Batch
 from signals import MONDAY, configured, daily, fleet, noise, one, only, run, saved, stamp
 
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from sensieve import candidates
 from sensieve.content.stage import ContentStage
-from sensieve.times import HOUR, SECOND
+from sensieve.core.times import HOUR, SECOND
+from sensieve.protocol import candidates
 from signals import MONDAY, at, configured, fleet, noise, office, saved
 
 GAUSSIAN = configured(detector="gaussian")
@@ -62,8 +62,8 @@ def test_a_checkpoint_holds_only_what_changed():
     stage.process(fleet({f"s{n}": [1.0] for n in range(2000)}))
     whole = sum(map(len, saved(stage, store).values()))
     stage.process(fleet({"s7": [2.0]}, start=MONDAY + HOUR))
-    assert sum(map(len, stage.changes().values())) < whole / 100
-    assert stage.changes() == {}
+    assert sum(map(len, stage.take_changes().values())) < whole / 100
+    assert stage.take_changes() == {}
 
 
 def test_a_large_block_is_split_into_records_that_kafka_takes():

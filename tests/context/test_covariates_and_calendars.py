@@ -5,10 +5,10 @@ import pytest
 
 from sensieve.config import Config
 from sensieve.config.loading import load_settings
-from sensieve.errors import InputError
-from sensieve.formats.calendars import Calendar
-from sensieve.formats.files import read_files
-from sensieve.times import DAY, HOUR, MINUTE, from_rfc3339
+from sensieve.core.errors import InputError
+from sensieve.core.times import DAY, HOUR, MINUTE, from_rfc3339
+from sensieve.formats.files.readings import read_files
+from sensieve.formats.side_tables.calendars import Calendar
 from signals import MONDAY, at, configured, fleet, noise, office, run, stamp, write_long
 
 HOURS = 168 * 8

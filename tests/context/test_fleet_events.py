@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from numba import njit
 
-from sensieve.candidates import SCORED
-from sensieve.context import verdicts
 from sensieve.context.fleet import MEMBER
-from sensieve.records import Batch
-from sensieve.times import DAY, HOUR, MINUTE, SECOND
+from sensieve.core.times import DAY, HOUR, MINUTE, SECOND
+from sensieve.protocol.records import Batch
+from sensieve.protocol.scored import SCORED
+from sensieve.scoring import context_steps
 from signals import MONDAY, at, configured, daily, fleet, night_shift, noise, office, run, stamp
 
 START, END = at(5, 2, 9), at(5, 2, 15)
@@ -120,7 +120,7 @@ def test_profiles_learn_how_their_members_move_with_the_fleet():
 
 
 def test_a_modest_lasting_fault_adds_up():
-    add_up = njit(verdicts.add_up)
+    add_up = njit(context_steps.add_up)
 
     def scores(*sequence):
         member, readings = np.zeros(1, MEMBER)[0], np.zeros(len(sequence), SCORED)

@@ -3,7 +3,7 @@ import pytest
 from sklearn.cluster import KMeans
 from sklearn.metrics import silhouette_score
 
-from sensieve.context import kmeans
+from sensieve.context.profiles import kmeans
 
 
 @pytest.mark.parametrize("count", [2, 3, 5, 8])

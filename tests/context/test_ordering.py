@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from msgspec import structs
 
-from sensieve.candidates import Progress
 from sensieve.config import Config
 from sensieve.content.stage import ContentStage
 from sensieve.context.stage import ContextStage
+from sensieve.core.times import DAY, SECOND
 from sensieve.demo.simulation import simulate
-from sensieve.engines.in_process import Pipeline
-from sensieve.times import DAY, SECOND
+from sensieve.engines.in_process import InProcessEngine
+from sensieve.protocol.candidates import Progress
 from signals import at, configured, fleet, noise, only, run, saved, stamp
 
 WAIT = 10 * SECOND
@@ -41,7 +41,10 @@ def test_any_interleaving_with_replays_and_restores_gives_the_same_alerts(source
         while start < len(part):
             stage = ContentStage(config, dict(store))
             end = start + int(random.integers(1, 900))
-            queue += [structs.replace(b, source=source, sources=sources) for b in stage.process(part[start:end]).blocks]
+            queue += [
+                structs.replace(b, partition=source, partition_count=sources)
+                for b in stage.process(part[start:end]).blocks
+            ]
             if random.random() < 0.7:  # else the worker dies before its checkpoint
                 saved(stage, store)
                 start = end
@@ -77,7 +80,7 @@ def test_former_owners_that_go_on_sending_and_sensors_that_expire_in_a_replay_ch
                 if number == 1:
                     saved(stage, store)
                     start, confirmed = last, len(blocks)
-            sent = [structs.replace(block, source=source, sources=2, epoch=epoch) for block in blocks]
+            sent = [structs.replace(block, partition=source, partition_count=2, epoch=epoch) for block in blocks]
             frozen_at = random.integers(confirmed, len(sent) + 1)
             own, late, before = sent[:frozen_at], sent[frozen_at:], late
             while own or before:
@@ -95,13 +98,13 @@ def test_former_owners_that_go_on_sending_and_sensors_that_expire_in_a_replay_ch
 
 
 def test_the_whole_state_is_what_the_changes_add_up_to():
-    readings, pipeline, stores = simulate()[0][: at(4, 5, 14) * 18], Pipeline(Config()), ({}, {})
+    readings, pipeline, stores = simulate()[0][: at(4, 5, 14) * 18], InProcessEngine(Config()), ({}, {})
     for start in range(0, len(readings), 1000):
         blocks = pipeline.content.process(readings[start : start + 1000]).blocks
         pipeline.context.process(blocks)
         for stage, store in zip((pipeline.content, pipeline.context), stores, strict=True):
             saved(stage, store)
-            whole = {name: data for name, data in stage.changes(everything=True).items() if data is not None}
+            whole = {name: data for name, data in stage.snapshot().items() if data is not None}
             assert store.items() <= whole.items()
     assert {"waiting", "movers", "member.anomaly:0", "fleet_incident"} <= {name.split("/")[-1] for name in stores[1]}
 
@@ -121,7 +124,7 @@ def spike():
     """A stage that holds a spike from the first of two partitions, sent at wall-clock time 100 s."""
     [block] = ContentStage(Config()).process(fleet({"a": [*noise(400), 50]})).blocks
     stage = ContextStage(Config())
-    assert stage.process([structs.replace(block, sources=2, sent=100 * SECOND)]).alerts == []
+    assert stage.process([structs.replace(block, partition_count=2, sent=100 * SECOND)]).alerts == []
     return stage
 
 
@@ -134,7 +137,10 @@ def test_an_idle_partition_holds_a_candidate_for_peer_wait_and_no_longer(spike):
 def test_a_partition_that_is_behind_holds_a_candidate_until_it_passes(spike):
     content, behind = ContentStage(Config()), fleet({"b": noise(402, 1)})
     for part, due in (behind[:401], False), (behind[401:], True):
-        blocks = [structs.replace(block, source=1, sources=2, sent=10**12) for block in content.process(part).blocks]
+        blocks = [
+            structs.replace(block, partition=1, partition_count=2, sent=10**12)
+            for block in content.process(part).blocks
+        ]
         alerts = spike.process([Progress({0: 10**12}), *blocks]).alerts
         assert any(alert.raised_at == stamp(400) for _, alert in alerts) == due
 
@@ -150,7 +156,7 @@ def test_a_former_owners_progress_ends_no_wait_unless_its_successor_is_gone(spik
 
 
 def test_the_waiting_room_is_bounded_when_a_partition_never_speaks(monkeypatch):
-    monkeypatch.setattr("sensieve.context.waiting.MOST_WAITING", 200)
+    monkeypatch.setattr("sensieve.context.ordering.waiting_room.MOST_WAITING", 200)
     content, stage, readings = (
         ContentStage(Config()),
         ContextStage(Config()),
@@ -158,7 +164,9 @@ def test_the_waiting_room_is_bounded_when_a_partition_never_speaks(monkeypatch):
     )
     alerts = []
     for start in range(0, len(readings), 20):
-        blocks = [structs.replace(block, sources=2) for block in content.process(readings[start : start + 20]).blocks]
+        blocks = [
+            structs.replace(block, partition_count=2) for block in content.process(readings[start : start + 20]).blocks
+        ]
         alerts += stage.process(blocks).alerts
         assert len(stage.fleets["default"].waiting) <= 200
     assert stamp(400) in [alert.raised_at for _, alert in alerts]

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numba import njit
 
-from sensieve.context import gaussians
-from sensieve.context.describe import describe
+from sensieve.context.profiles import gaussians
+from sensieve.diagnostics.profile_descriptions import describe
 from signals import at, configured, fleet, night_shift, noise, office, run
 
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import quiet
-from sensieve.candidates import NOISE, SHAPE
+from sensieve.core.times import DAY, HOUR, MINUTE, SECOND
 from sensieve.detectors.auto import Auto
-from sensieve.times import DAY, HOUR, MINUTE, SECOND
+from sensieve.protocol.signals import NOISE, SHAPE
 from signals import MONDAY, at, configured, daily, fleet, noise, office, one, run
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from sensieve.candidates import SHIFTED
+from sensieve.protocol.news import SHIFTED
 from signals import configured, fleet, judged_load, load_and_heat, noise, run
 
 HOURS, LATE = 6000, 3000

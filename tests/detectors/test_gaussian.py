@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import norm
 
 from sensieve.content.stage import ContentStage
-from sensieve.times import MINUTE, SECOND
+from sensieve.core.times import MINUTE, SECOND
 from signals import configured, fleet, noise
 
 

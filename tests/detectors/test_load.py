@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from sensieve.content.stage import ContentStage
+from sensieve.core.times import DAY, EARLIEST, HOUR, LATEST, MINUTE, SECOND, from_datetime
 from sensieve.detectors.load import regression
 from sensieve.detectors.load.thresholds import _load_at, percentage_error
-from sensieve.times import DAY, EARLIEST, HOUR, LATEST, MINUTE, SECOND, from_datetime
 from signals import MONDAY, configured, fleet, judged_load, load_and_heat, noise
 
 NOTHING_FLAGGED = 1e6

@@ -6,11 +6,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from sensieve.candidates import SCORED
+from sensieve.core.times import HOUR, rfc3339
 from sensieve.evaluation import faults, nab
 from sensieve.evaluation.events import Detection, Event, compare
 from sensieve.evaluation.ranking import Ranking
-from sensieve.times import HOUR, rfc3339
+from sensieve.protocol.scored import SCORED
 from signals import daily, fleet
 
 

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 from deployment import sensieve
-from sensieve.times import HOUR, MINUTE
+from sensieve.core.times import HOUR, MINUTE
 from signals import fleet, load_and_heat, noise, stamp, turbine, write_long
 
 YEARS = "year,solar,wind\n" + "".join(f"{2006 + n},{2 * 1.3**n:.2f},{5 + 2 * n + n % 2}\n" for n in range(13))

@@ -9,7 +9,7 @@ import pytest
 
 from deployment import by_sensor, json_lines, sensieve
 from sensieve.content.stage import ContentStage
-from sensieve.times import DAY, MINUTE
+from sensieve.core.times import DAY, MINUTE
 from signals import configured, fleet, noise, one, run, turbine, write_long
 
 

@@ -6,12 +6,12 @@ from pathlib import Path
 import pytest
 
 from sensieve.config import Config
-from sensieve.errors import InputError
-from sensieve.formats.curve_table import read_curve_table
-from sensieve.formats.files import Listener, open_files, read_files
-from sensieve.formats.options import ReadOptions
-from sensieve.formats.sensor_table import read_sensor_table
-from sensieve.times import rfc3339
+from sensieve.core.errors import InputError
+from sensieve.core.times import rfc3339
+from sensieve.formats.files.options import ReadOptions
+from sensieve.formats.files.readings import Listener, open_files, read_files
+from sensieve.formats.side_tables.curve_table import read_curve_table
+from sensieve.formats.side_tables.sensor_table import read_sensor_table
 from signals import configured
 
 WIDE = "timestamp,a,b\n2026-01-05T09:00:00Z,1.5,2\n2026-01-05T10:00:00Z,3,-4e1\n"
@@ -236,7 +236,7 @@ def test_the_repeated_hour_is_found_in_other_orders_too(order):
 
 
 def test_evidence_beyond_the_first_chunk_counts(monkeypatch):
-    monkeypatch.setattr("sensieve.formats.tables.table.CHUNK_CELLS", 1)
+    monkeypatch.setattr("sensieve.formats.files.tables.table.CHUNK_CELLS", 1)
     rows = [f"{site},02/01/2026,1,\n" for site in "ab" for _ in range(150)]
     batch = read("site,date,load,late\n" + "".join(rows) + "b,13/01/2026,1,5\n", warn=lambda _: None)
     assert (listed(batch)[-1], len(batch.ids)) == (("2026-01-13T00:00:00Z", "b/late", 5), 4)

@@ -13,10 +13,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sensieve.config import Config
-from sensieve.errors import InputError
-from sensieve.formats import numbers, spool, stamps
-from sensieve.formats.files import read_files
-from sensieve.times import from_datetime
+from sensieve.core.errors import InputError
+from sensieve.core.times import from_datetime
+from sensieve.formats.files import spool
+from sensieve.formats.files.infer import numbers, stamps
+from sensieve.formats.files.readings import read_files
 
 moments = st.lists(st.datetimes(datetime(1980, 1, 1), datetime(2060, 1, 1)), min_size=1, max_size=5)
 SPELLINGS = {

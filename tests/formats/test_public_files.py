@@ -8,8 +8,8 @@ import pytest
 
 from datasets import DATA
 from sensieve.config import Config
-from sensieve.formats.files import read_files
-from sensieve.times import from_datetime
+from sensieve.core.times import from_datetime
+from sensieve.formats.files.readings import read_files
 
 pytestmark = pytest.mark.skipif(not DATA.exists(), reason="the public data is absent; set SENSIEVE_DATA")
 

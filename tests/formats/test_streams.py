@@ -14,11 +14,11 @@ from hypothesis import strategies as st
 
 from producers import MEASUREMENT, as_json, forms
 from sensieve.api.configuring import configure
-from sensieve.errors import InputError, RegistryTrouble
-from sensieve.formats import wire
-from sensieve.formats.streams import decoder_for
-from sensieve.records import Records
-from sensieve.times import DAY, EPOCH, MINUTE, SECOND, from_rfc3339
+from sensieve.core.errors import InputError, RegistryTrouble
+from sensieve.core.times import DAY, EPOCH, MINUTE, SECOND, from_rfc3339
+from sensieve.formats.streams import own_json
+from sensieve.formats.streams.decoders import decoder_for
+from sensieve.protocol.records import Records
 from signals import MONDAY
 from strategies import damaged, documents
 
@@ -266,7 +266,7 @@ def test_the_time_of_sending_tells_the_passes_through_the_repeated_hour_apart(fo
 
 def test_a_re_keyed_reading_leaves_behind_the_context_that_means_nothing():
     record = {"sensor_id": "a", "timestamp": T, "value": 1, "context": {"site": "n", "wave": [0.5] * 400_000}}
-    [(_, data)] = wire.encode(decoder("sensieve")(as_json(record)).batch, configure(None))
+    [(_, data)] = own_json.encode(decoder("sensieve")(as_json(record)).batch, configure(None))
     assert json.loads(data)["context"] == {"site": "n"}
 
 
@@ -324,12 +324,12 @@ def test_no_bytes_stop_a_decoder_or_touch_the_records_around_them(form, registry
     )
     def outlasts(data):
         decoded = read(good, data, good)
-        assert {each.cause for each in decoded.problems.values()} <= set(wire.CAUSES)
+        assert {each.cause for each in decoded.problems.values()} <= set(own_json.CAUSES)
         assert decoded.problems.keys() <= {1}
         decoded.problems.clear()
         assert rows(decoded)[: len(alone)] == rows(decoded)[-len(alone) :] == alone
-        again = wire.decode(
-            [data for _, data in wire.encode(decoded.batch, configure(None))],
+        again = own_json.decode(
+            [data for _, data in own_json.encode(decoded.batch, configure(None))],
             range(len(decoded.batch)),
             configure(None),
         )

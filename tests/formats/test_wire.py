@@ -7,9 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sensieve.config import Config
+from sensieve.core.limits import MAX_READINGS, MAX_RECORD_BYTES
 from sensieve.demo.simulation import simulate
-from sensieve.formats import quick, wire
-from sensieve.records import MAX_READINGS, MAX_RECORD_BYTES, Records
+from sensieve.formats.streams import own_json, own_json_fast
+from sensieve.protocol.records import Records
 from signals import MONDAY, configured
 from strategies import damaged
 
@@ -19,7 +20,7 @@ def record(**fields):
 
 
 def decode(*values, config=None):
-    return wire.decode(values, range(len(values)), config or Config())
+    return own_json.decode(values, range(len(values)), config or Config())
 
 
 @pytest.mark.parametrize(
@@ -84,7 +85,7 @@ def test_no_value_is_missing_and_not_rejected(value):
 
 def test_what_is_published_decodes_to_the_same_readings():
     readings = simulate()[0][:500]
-    batch = decode(*(value for _, value in wire.encode(readings, Config()))).batch
+    batch = decode(*(value for _, value in own_json.encode(readings, Config()))).batch
     assert batch.ids == [readings.ids[code] for code in readings.sensor]
     assert (batch.time.tolist(), batch.value.tolist()) == (readings.time.tolist(), readings.value.tolist())
     assert batch.context == readings.context
@@ -147,6 +148,6 @@ def test_the_quick_decoder_gives_what_the_careful_one_does(values):
         return batch.ids, batch.time.tolist(), str(batch.value.tolist()), batch.position.tolist(), contexts, problems
 
     offsets = range(5, 5 + len(values))
-    assert told(quick.Decoder(Config())(Records("", 0, offsets, values, None, lambda _: 0))) == told(
-        wire.decode(values, offsets, Config())
+    assert told(own_json_fast.Decoder(Config())(Records("", 0, offsets, values, None, lambda _: 0))) == told(
+        own_json.decode(values, offsets, Config())
     )

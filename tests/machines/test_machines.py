@@ -18,11 +18,11 @@ from deployment import by_sensor, faust_too_if_long, json_lines
 from deployment import sensieve as command
 from sensieve.content.machines.samples import MOST_SAMPLES, Samples
 from sensieve.content.stage import ContentStage
-from sensieve.engines.in_process import Pipeline
-from sensieve.errors import SensieveError
+from sensieve.core.errors import SensieveError
+from sensieve.core.times import DAY, HOUR, MINUTE, SECOND, rfc3339
+from sensieve.engines.in_process import InProcessEngine
 from sensieve.evaluation.events import Event, temporal_distances
-from sensieve.formats import wire
-from sensieve.times import DAY, HOUR, MINUTE, SECOND, rfc3339
+from sensieve.formats.streams import own_json
 from signals import MONDAY, configured, fleet, only, pump, rig, run, saved, write_long
 
 RIG = configured(machines=[{"name": "rig"}])
@@ -145,9 +145,9 @@ def test_samples_are_thinned_evenly_however_they_come():
 
 def test_new_rules_retire_sensors_quietly_and_a_new_detector_fits_on_the_rows_that_were_kept():
     batch, store = fleet(faulty(1500), MINUTE), {}
-    before = Pipeline(configured())
+    before = InProcessEngine(configured())
     list(before.run(batch[: 5 * 200]))
-    second = Pipeline(RIG, saved(before.content, store), saved(before.context, {}))
+    second = InProcessEngine(RIG, saved(before.content, store), saved(before.context, {}))
     alerts = [alert for step in second.run(batch[5 * 200 : 5 * 1000]) for alert in step.alerts]
     assert {alert.kind for alert in alerts if alert.status == "firing"} == {"machine"}
     assert list(second.content.sensors.table.row_of) == ["rig"]
@@ -172,7 +172,7 @@ def test_machines_expire_are_limited_and_refuse_a_newer_model():
 
 def test_a_record_with_values_is_a_reading_of_each_channel():
     records = [b'[{"sensor_id":"p","timestamp":1,"values":{"a":1,"b":null}},{"sensor_id":"q","timestamp":1,"value":2}]']
-    decoded = wire.decode([*records, b'{"sensor_id":"p","timestamp":1,"values":{}}'], [0, 1], RIG)
+    decoded = own_json.decode([*records, b'{"sensor_id":"p","timestamp":1,"values":{}}'], [0, 1], RIG)
     assert (decoded.batch.ids, decoded.batch.position.tolist()) == (["p/a", "p/b", "q"], [0, 1, 2])
     assert decoded.problems[1].cause == "wrong_shape"
     rows = pl.DataFrame(faulty()).iter_rows(named=True)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import sensieve
+from sensieve.core.times import DAY, HOUR
 from sensieve.detectors.machines import MODELS, forests
 from sensieve.detectors.machines.base import Training, Tuning
-from sensieve.times import DAY, HOUR
 from signals import noise, pump, rig
 
 

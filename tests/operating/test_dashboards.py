@@ -12,7 +12,7 @@ import yaml
 from deployment import calm, reading
 from forked import Forked
 from monitoring import DEPLOY, Alertmanager, Prometheus, tool
-from sensieve.records import MOST_SHOWN
+from sensieve.core.limits import MOST_SHOWN
 
 DASHBOARDS = [json.loads(path.read_text()) for path in sorted((DEPLOY / "grafana" / "dashboards").iterdir())]
 

@@ -15,10 +15,10 @@ from jsonschema import Draft202012Validator
 from monitoring import DEPLOY, Hook
 from sensieve.config import Config
 from sensieve.config.loading import load_settings
+from sensieve.core.times import MINUTE
 from sensieve.demo import live
-from sensieve.formats import wire
-from sensieve.records import Alert
-from sensieve.times import MINUTE
+from sensieve.formats.streams import own_json
+from sensieve.protocol.records import Alert
 from signals import MONDAY, run
 
 ROOT, BIN = DEPLOY.parent, Path(sys.executable).parent
@@ -105,7 +105,7 @@ def test_real_readings_and_alerts_fit_their_schemas():
     assert tuple(schema.schema["properties"]) == Alert.__struct_fields__
     for alert in alerts:
         schema.validate(json.loads(msgspec.json.encode(alert)))
-    validator("reading").validate([json.loads(data) for _, data in wire.encode(batch[-40:], config)])
+    validator("reading").validate([json.loads(data) for _, data in own_json.encode(batch[-40:], config)])
 
 
 @pytest.mark.parametrize(
@@ -126,5 +126,5 @@ def test_the_schema_and_the_worker_agree_on_what_a_reading_is(change):
     reading = {"sensor_id": "a", "timestamp": "2026-01-05T09:00:00Z", "value": 1.5} | change
     reading = {key: value for key, value in reading.items() if value is not ...}
     assert validator("reading").is_valid(reading) == (
-        not wire.decode([json.dumps(reading).encode()], [0], Config()).problems
+        not own_json.decode([json.dumps(reading).encode()], [0], Config()).problems
     )

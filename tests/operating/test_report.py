@@ -9,9 +9,9 @@ from playwright.sync_api import expect, sync_playwright
 
 from deployment import json_lines, sensieve
 from monitoring import tool
+from sensieve.core.times import HOUR, MINUTE
 from sensieve.demo.simulation import simulate
 from sensieve.report import page as report
-from sensieve.times import HOUR, MINUTE
 from signals import fleet, noise, pump, write_long
 
 NASTY = '</script><img src=x onerror=alert(1)><a href="//x.invalid">%{y}&amp;'

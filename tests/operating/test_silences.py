@@ -7,20 +7,20 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from deployment import calm, json_lines, reading, sensieve, story
-from sensieve.engines.in_process import Pipeline
-from sensieve.records import Silence
-from sensieve.times import HOUR, NEVER, rfc3339
+from sensieve.core.times import HOUR, NEVER, rfc3339
+from sensieve.engines.in_process import InProcessEngine
+from sensieve.protocol.records import MaintenanceWindow
 from signals import MONDAY, configured, fleet, noise, only, pump, stamp
 
 
 def window(start, end, match="a", **options):
     times = {"start": MONDAY + start * HOUR, "end": MONDAY + end * HOUR}
-    return Silence(id=f"{start}", match=match, created=0, **times, **options)
+    return MaintenanceWindow(id=f"{start}", match=match, created=0, **times, **options)
 
 
 def judged(batch, *silences, config=None, cuts=(), known_from=0):
     """The alerts as what, when and status; and the readings. The silences are known from this part on."""
-    pipeline, steps = Pipeline(config or configured()), []
+    pipeline, steps = InProcessEngine(config or configured()), []
     for part, (start, end) in enumerate(zip([0, *cuts], [*cuts, len(batch)], strict=True)):
         pipeline.content.sensors.set_silences(list(silences) if part >= known_from else [])
         horizon = int(batch.time[end]) if end < len(batch) else NEVER
@@ -58,7 +58,7 @@ def test_a_sensor_that_is_still_silent_fires_again_when_its_window_is_removed():
     batch = fleet({"a": noise(600), "b": noise(600, 1)})
     batch, pipeline, told = (
         only(batch, (batch.sensor == 1) | (batch.time < MONDAY + 400 * HOUR)),
-        Pipeline(configured()),
+        InProcessEngine(configured()),
         [],
     )
     for part, silences in (batch[:870], [window(450, 500)]), (batch[870:], []):

@@ -4,7 +4,7 @@ import pytest
 import redis
 
 from sensieve.config.loading import load_settings
-from sensieve.errors import SensieveError
+from sensieve.core.errors import SensieveError
 from sensieve.store.checkpoints import Checkpoint, CheckpointLost, Checkpoints, StaleOwner
 from sensieve.store.connection import FORMAT, Connection
 

@@ -9,14 +9,14 @@ from msgspec.structs import replace
 
 from sensieve import detectors
 from sensieve.alerts.incidents import alert_id
-from sensieve.alerts.reasons import number
-from sensieve.compiled import Array
-from sensieve.records import Alert
-from sensieve.state import Changes, Fields
-from sensieve.times import HOUR, rfc3339
+from sensieve.core.arrays import Array
+from sensieve.core.state.fields import Changes, Fields
+from sensieve.core.text import format_number
+from sensieve.core.times import rfc3339
+from sensieve.protocol.news import LASTING_CALM
+from sensieve.protocol.records import Alert
 
 CALM_WINDOWS = 6  # without the event, before it is over
-LASTING_CALM = 12 * HOUR  # sensors that have shifted their level no longer show the event, but will show its end
 FLEET_SHARE = 0.3  # of the sensors that are reporting: this many make an event, and it scores 1
 CRITICAL_SHARE = 0.6
 RATIO, AMOUNT, SIGMAS = range(3)
@@ -55,7 +55,8 @@ class FleetIncident:
         return int(self._open is not None)
 
     def update(self, events: Sequence[Event], readings: Array) -> list[tuple[int, Alert]]:
-        alerts, dues = [], readings["due"][readings["warm"]]
+        alerts = []
+        dues = readings["due"][readings["warm"]]
         for event in events:
             alerts += self._end(dues, event.due)
             if self._open is None and event.flag >= 0:
@@ -63,7 +64,8 @@ class FleetIncident:
                 alerts.append((event.due, self._open.alert))
             if self._open is not None:
                 calm = max(CALM_WINDOWS * (event.until - event.due), event.lasting * LASTING_CALM)
-                self._open.last, self._open.over = event.due, max(self._open.over, event.due + calm)
+                self._open.last = event.due
+                self._open.over = max(self._open.over, event.due + calm)
                 if event.affected / event.sensors > (self._open.alert.share or 0):
                     self._open.alert = _describe(self._open.alert, event)
         return alerts + self._end(dues, int(dues[-1])) if len(dues) else alerts
@@ -71,18 +73,23 @@ class FleetIncident:
     def firing(self) -> list[Alert]:
         return [] if self._open is None else [self._open.alert]
 
-    def changes(self, *, everything: bool = False) -> Changes:
+    def snapshot(self) -> Changes:
         return {"fleet_incident": None if self._open is None else msgpack.encode(self._open)}
+
+    def take_changes(self) -> Changes:
+        return self.snapshot()
 
     def _end(self, dues: Array, now: int) -> list[tuple[int, Alert]]:
         if self._open is None or now <= self._open.over:
             return []
-        ended, self._open = self._open, None
+        ended = self._open
+        self._open = None
         when = int(dues[np.searchsorted(dues, ended.over, side="right")])
         return [(when, replace(ended.alert, status="resolved", ended_at=rfc3339(ended.last)))]
 
     def _fire(self, event: Event, readings: Array) -> Alert:
-        raised_at, share = rfc3339(readings["time"][event.flag]), event.affected / event.sensors
+        raised_at = rfc3339(readings["time"][event.flag])
+        share = event.affected / event.sensors
         alert = Alert(
             id=alert_id(self._fleet, None, "fleet", raised_at),
             sensor_id=None,
@@ -99,8 +106,9 @@ class FleetIncident:
 
 
 def _describe(alert: Alert, event: Event) -> Alert:
-    share, size = event.affected / event.sensors, abs(event.move)
-    by = {RATIO: f"{size:.0%}", AMOUNT: number(size, 0), SIGMAS: f"{size:.0f} standard deviations"}[event.model]
+    share = event.affected / event.sensors
+    size = abs(event.move)
+    by = {RATIO: f"{size:.0%}", AMOUNT: format_number(size, 0), SIGMAS: f"{size:.0f} standard deviations"}[event.model]
     reason = (
         f"Fleet-wide: {event.affected:,} of {event.sensors:,} sensors ({share:.0%}) are "
         f"{'high' if event.side > 0 else 'low'} together, typically by {by}; the worst are {', '.join(event.worst)}."

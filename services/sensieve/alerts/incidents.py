@@ -12,11 +12,13 @@ from sensieve import detectors
 from sensieve.alerts import reasons
 from sensieve.alerts.reasons import Verdict
 from sensieve.alerts.tracking import ANOMALY_KIND, ENDS, KINDS, ODD_KIND, OPENS, SILENT_KIND, track
-from sensieve.candidates import as_sent
-from sensieve.compiled import Array, Row
-from sensieve.records import Alert
-from sensieve.state import Changes, Fields, SensorTable, Texts, gather
-from sensieve.times import rfc3339
+from sensieve.core.arrays import Array, Row
+from sensieve.core.state.fields import Changes, Fields, snapshot_of, take_changes_of
+from sensieve.core.state.table import SensorTable
+from sensieve.core.state.texts import TextColumn
+from sensieve.core.times import rfc3339
+from sensieve.protocol.records import Alert
+from sensieve.protocol.scored import as_sent
 
 CRITICAL_SCORE = 2.0  # twice as far out as the band reaches
 MOST_CHANGES = 4  # that one reading can cause
@@ -39,7 +41,7 @@ class Incidents:
     def __init__(self, fleet: str, members: SensorTable, fields: Fields) -> None:
         self._fleet = fleet
         self._members = members
-        self._firing = [Texts(f"member.{kind}", fields) for kind in KINDS]  # each open incident's alert, as JSON
+        self._firing = [TextColumn(f"member.{kind}", fields) for kind in KINDS]  # each open incident's alert, as JSON
 
     def __len__(self) -> int:
         return int(np.count_nonzero(self._members.rows["open"]))
@@ -49,7 +51,8 @@ class Incidents:
         changes = np.empty((MOST_CHANGES * len(rows), 4), np.int64)
         alerts = []
         for index, kind, change, ended in changes[: track(self._members.rows, rows, readings, changes)].tolist():
-            row, time = int(rows[index]), int(readings["due"][index])
+            row = int(rows[index])
+            time = int(readings["due"][index])
             if change == OPENS:
                 alerts.append((time, self._keep(row, kind, self._new(row, kind, verdict(index)))))
             elif change == ENDS:
@@ -75,7 +78,9 @@ class Incidents:
             if row not in odd:
                 alerts.append(self._resolve(row, ODD_KIND, now["time"]))
                 continue
-            sensor_id, raised_at, profile = self._members.ids[row], rfc3339(now["time"]), profile_of(row)
+            sensor_id = self._members.ids[row]
+            raised_at = rfc3339(now["time"])
+            profile = profile_of(row)
             alert = Alert(
                 id=alert_id(self._fleet, sensor_id, KINDS[ODD_KIND], raised_at),
                 sensor_id=sensor_id,
@@ -97,7 +102,8 @@ class Incidents:
         member = self._members.rows[row]
         kinds = np.flatnonzero(member["open"]).tolist()
         alerts = [self._resolve(row, kind, member["last_time"] if kind == ANOMALY_KIND else time) for kind in kinds]
-        member["open"], member["silent_since"] = 0, 0
+        member["open"] = 0
+        member["silent_since"] = 0
         return [(time, _because(alert, why)) for alert in alerts]
 
     def open_for(self, row: int) -> list[Alert]:
@@ -107,24 +113,31 @@ class Incidents:
         rows = np.flatnonzero(self._members.rows["open"].any(axis=1)).tolist()
         return [alert for row in rows for alert in self.open_for(row)]
 
-    def changes(self, *, everything: bool = False) -> Changes:
-        return gather(self._firing, everything=everything)
+    def snapshot(self) -> Changes:
+        return snapshot_of(self._firing)
+
+    def take_changes(self) -> Changes:
+        return take_changes_of(self._firing)
 
     def _keep(self, row: int, kind: int, alert: Alert) -> Alert:
         self._firing[kind][row] = msgspec.json.encode(alert).decode()
         return alert
 
     def _take(self, row: int, kind: int) -> Alert:
-        text, self._firing[kind][row] = self._firing[kind][row], ""
+        text = self._firing[kind][row]
+        self._firing[kind][row] = ""
         return msgspec.json.decode(text, type=Alert)
 
     def _resolve(self, row: int, kind: int, ended: int) -> Alert:
         return replace(self._take(row, kind), status="resolved", ended_at=rfc3339(ended))
 
     def _new(self, row: int, kind: int, verdict: Verdict) -> Alert:
-        reading, sensor_id = verdict.reading, self._members.ids[row]
-        raised_at, score = rfc3339(reading["time"]), 1.0 if kind == SILENT_KIND else float(reading["score"])
-        names, is_meter = ("value", "expected", "lower", "upper"), not math.isnan(reading["register"])
+        reading = verdict.reading
+        sensor_id = self._members.ids[row]
+        raised_at = rfc3339(reading["time"])
+        score = 1.0 if kind == SILENT_KIND else float(reading["score"])
+        names = ("value", "expected", "lower", "upper")
+        is_meter = not math.isnan(reading["register"])
         numbers = (float(as_sent(reading, name) if is_meter else reading[name]) for name in names)
         value, expected, lower, upper = (number if math.isfinite(number) else None for number in numbers)
         channels = verdict.detail.channels if verdict.detail and kind == ANOMALY_KIND else None

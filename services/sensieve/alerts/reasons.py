@@ -4,26 +4,13 @@ import math
 from dataclasses import dataclass
 
 from sensieve import detectors
-from sensieve.candidates import BURST, DRIFT, JUMP, LIMIT, MACHINE, NOISE, OFFSET, RANGE, SHAPE, SPIKE, STUCK, Detail
-from sensieve.compiled import Row
+from sensieve.core.arrays import Row
+from sensieve.core.text import counted, format_number
+from sensieve.core.times import HOUR, format_duration
 from sensieve.detectors.forecasts.turbine import PowerCurve
-from sensieve.text import counted
-from sensieve.times import HOUR, format_duration
-
-# What decided a verdict.
-OWN_PAST, PROFILE, EVENT, SPECIAL_DAY, ADDED_UP, SETTLING = range(6)
-
-# For each signal: when the reading is above what was expected, and when it is below.
-_NAMES = {
-    SPIKE: ("Spike", "Dip"),
-    JUMP: ("Sudden rise", "Sudden drop"),
-    BURST: ("High for several readings", "Low for several readings"),
-    OFFSET: ("Running high", "Running low"),
-    RANGE: ("Above its past range", "Below its past range"),
-    DRIFT: ("Drifting up", "Drifting down"),
-    NOISE: ("Noisier than usual", "Less noisy than usual"),
-    SHAPE: ("Unfamiliar shape", "Unfamiliar shape"),
-}
+from sensieve.protocol.candidates import Detail
+from sensieve.protocol.grounds import ADDED_UP, EVENT, OWN_PAST, PROFILE, SETTLING, SPECIAL_DAY
+from sensieve.protocol.signals import BURST, LIMIT, MACHINE, SIGNALS, STUCK
 
 
 @dataclass(frozen=True)
@@ -45,25 +32,27 @@ def reason(verdict: Verdict) -> str:
     value, lower, upper = (float(reading[name] * unit) for name in ("value", "lower", "upper"))
     lower = max(lower, 0.0) if is_meter else lower
     step = _step(value, lower, upper)
-    seen = f"{number(value, step)} {verdict.unit}".strip()
+    seen = f"{format_number(value, step)} {verdict.unit}".strip()
     if is_meter:
         seen = f"used {seen} in {format_duration(reading['gap'])}"
     if reading["signal"] == STUCK:
-        return f"Stuck: {seen} without any change for {format_duration(reading['time'] - reading['since'])}."
+        unchanged = format_duration(reading["time"] - reading["since"])
+        return f"{SIGNALS[STUCK].high}: {seen} without any change for {unchanged}."
     if reading["signal"] == LIMIT:
         side, limit = ("above", upper) if value > upper else ("below", lower)
-        return f"Out of limits: {seen}, {side} the limit of {number(limit, step)}."
+        return f"{SIGNALS[LIMIT].high}: {seen}, {side} the limit of {format_number(limit, step)}."
     band = _band(lower, upper, step)
-    name = _NAMES[reading["signal"]][int(reading["deviation"] < 0)]
+    signal = SIGNALS[reading["signal"]]
+    name = signal.low if reading["deviation"] < 0 else signal.high
     if detectors.REGISTRY[reading["detector"]] is PowerCurve:
-        name = f"{'Stopped' if value <= 0 else 'Low power'} in a wind of {number(reading['covariate'], 0)}"
-    if reading["signal"] in (OFFSET, DRIFT):
-        name += f" by {number(abs(reading['deviation']) * unit, 0)}"
+        name = f"{'Stopped' if value <= 0 else 'Low power'} in a wind of {format_number(reading['covariate'], 0)}"
+    if signal.states_size:
+        name += f" by {format_number(abs(reading['deviation']) * unit, 0)}"
     situation = verdict.situation
     if situation is None:
         return f"{name}: {seen}, expected {band}."
     if situation["ground"] == ADDED_UP:
-        name = _NAMES[BURST][int(reading["deviation"] < 0)]
+        name = SIGNALS[BURST].low if reading["deviation"] < 0 else SIGNALS[BURST].high
     elif situation["ground"] == EVENT and abs(reading["value"] - reading["usual"]) < abs(reading["deviation"]) / 2:
         name = "Stayed put"
     peers = (int(situation[field]) for field in ("peers", "others_high", "others_low"))
@@ -72,8 +61,8 @@ def reason(verdict: Verdict) -> str:
 
 def _machine(reading: Row, channels: list[str], missing: int) -> str:
     step = abs(reading["deviation"]) / 2
-    text = f"Unhealthy: {channels[0]} is {number(reading['value'], step)}"
-    text += f", where its other channels suggest {number(reading['expected'], step)}"
+    text = f"{SIGNALS[MACHINE].high}: {channels[0]} is {format_number(reading['value'], step)}"
+    text += f", where its other channels suggest {format_number(reading['expected'], step)}"
     if others := channels[1:]:
         text += f"; {' and '.join(others)} {'is' if len(others) == 1 else 'are'} off too"
     return text + (f"; {counted(missing, 'channel')} missing." if missing else ".")
@@ -81,9 +70,9 @@ def _machine(reading: Row, channels: list[str], missing: int) -> str:
 
 def band_text(value: float, lower: float, upper: float) -> str:
     if math.isnan(lower):
-        return number(value, 0)
+        return format_number(value, 0)
     step = _step(value, lower, upper)
-    return f"{number(value, step)}, expected {_band(lower, upper, step)}"
+    return f"{format_number(value, step)}, expected {_band(lower, upper, step)}"
 
 
 def _step(value: float, lower: float, upper: float) -> float:
@@ -94,7 +83,7 @@ def _step(value: float, lower: float, upper: float) -> float:
 
 
 def _band(lower: float, upper: float, step: float) -> str:
-    return " to ".join(dict.fromkeys(number(bound, step) for bound in (lower, upper)))
+    return " to ".join(dict.fromkeys(format_number(bound, step) for bound in (lower, upper)))
 
 
 def silence(reading: Row) -> str:
@@ -104,7 +93,7 @@ def silence(reading: Row) -> str:
 def shift(reading: Row) -> str:
     if reading["signal"] == MACHINE:
         return "Shift: it has not been as it was for too long, so it is learned afresh as it is now."
-    size = number(abs(reading["deviation"]), 0) + ("" if math.isnan(reading["register"]) else " an hour")
+    size = format_number(abs(reading["deviation"]), 0) + ("" if math.isnan(reading["register"]) else " an hour")
     return f"Shift: {'down' if reading['deviation'] < 0 else 'up'} by {size} and lasting, so this is its new normal."
 
 
@@ -126,12 +115,3 @@ def grounds(ground: int, peers: int, high: int, low: int, *, cleared: bool = Fal
     if allowed:
         return f"{among}, and {allowed} explains it" if cleared else f"{among}, but {allowed} does not explain it"
     return among
-
-
-def number(value: float, step: float) -> str:
-    """`value` with enough digits to show a difference of `step`, and at least three."""
-    if abs(value) < 1e-29 or abs(value) < 1e-6 * step or not math.isfinite(value):
-        return f"{value:.0f}".replace("-0", "0")
-    magnitude = math.floor(math.log10(abs(value)))
-    digits = min(max(3, magnitude - math.floor(math.log10(step)) + 1), 15) if step > 0 else 3
-    return f"{value:.{max(digits, magnitude + 1) if magnitude < 15 else digits}g}"

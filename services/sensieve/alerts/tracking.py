@@ -3,16 +3,20 @@
 An incident ends on its own sensor's evidence, never because time has passed or other sensors have reported.
 """
 
-from sensieve.candidates import CALM_READINGS, DRIFT, NOISE, OFFSET, SHIFTED, SILENT, STUCK
-from sensieve.compiled import Array, Row, helper, kernel
-from sensieve.times import HOUR
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper, kernel
+from sensieve.core.times import HOUR
+from sensieve.protocol.news import SHIFTED, SILENT
+from sensieve.protocol.scored import CALM_READINGS
+from sensieve.protocol.signals import IS_SLOW, STUCK
 
 KINDS = ("anomaly", "stuck", "silent", "odd")  # a sensor can have one of each open
 ANOMALY_KIND, STUCK_KIND, SILENT_KIND, ODD_KIND = range(len(KINDS))
 OPENS, ENDS, BECOMES_SHIFT = range(3)
 
 # A sensor that keeps relapsing must stay calm for longer each time, so that it cannot flood the operator.
-RELAPSE_READINGS, RELAPSE_TIME = 100, 6 * HOUR
+RELAPSE_READINGS = 100
+RELAPSE_TIME = 6 * HOUR
 FREE_RELAPSES = 4
 MORE_STEPS = 1  # the next needs four times the calm, and the one after that sixteen times
 WORSE = 1.25  # a relapse that passes the incident's worst score by this factor is news all the same
@@ -38,7 +42,8 @@ def track(members: Array, rows: Array, readings: Array, changes: Array) -> int:
     """List changes as rows of (reading, kind, change, time of ending), and return their number."""
     found = 0
     for i in range(len(rows)):
-        member, reading = members[rows[i]], readings[i]
+        member = members[rows[i]]
+        reading = readings[i]
         if reading.event == SILENT:
             repeat = member.seen and (reading.since < member.seen_time or reading.since == member.silent_since)
             repeat = repeat or (member.muted_at and reading.time <= member.muted_at)
@@ -46,7 +51,8 @@ def track(members: Array, rows: Array, readings: Array, changes: Array) -> int:
                 member.silent_since = reading.since
                 found = _change(member, changes, found, i, SILENT_KIND, OPENS, 0)
             continue
-        member.seen, member.seen_time = True, reading.time
+        member.seen = True
+        member.seen_time = reading.time
         for place, number in enumerate((reading.value, reading.expected, reading.lower, reading.upper, reading.score)):
             member.latest[place] = number
         if member.open[SILENT_KIND] and reading.time > member.silent_since:
@@ -79,8 +85,9 @@ def _track_anomaly(member: Row, reading: Row, changes: Array, found: int, i: int
             member.worst = 0.0
             found = _change(member, changes, found, i, ANOMALY_KIND, OPENS, 0)
         member.worst = max(member.worst, reading.score)
-        member.last_count, member.last_time = reading.count, reading.time
-    elif member.open[ANOMALY_KIND] and reading.score >= STILL_ON and reading.signal in (OFFSET, DRIFT, NOISE):
+        member.last_count = reading.count
+        member.last_time = reading.time
+    elif member.open[ANOMALY_KIND] and reading.score >= STILL_ON and IS_SLOW[reading.signal]:
         member.last_count = reading.count
     # A count that has fallen means that the content stage has started this sensor afresh.
     elif member.open[ANOMALY_KIND] and not 0 <= calm_for < needed:
@@ -93,5 +100,8 @@ def _track_anomaly(member: Row, reading: Row, changes: Array, found: int, i: int
 @helper
 def _change(member: Row, changes: Array, found: int, i: int, kind: int, change: int, ended: int) -> int:
     member.open[kind] = change != ENDS
-    changes[found, 0], changes[found, 1], changes[found, 2], changes[found, 3] = i, kind, change, ended
+    changes[found, 0] = i
+    changes[found, 1] = kind
+    changes[found, 2] = change
+    changes[found, 3] = ended
     return found + 1

@@ -10,11 +10,11 @@ from sensieve import detectors
 from sensieve.config import NAMES_ARE_TEXT, Attributes, Config
 from sensieve.config.loading import load_settings, settings_from
 from sensieve.config.settings import Settings
+from sensieve.core.errors import InputError
+from sensieve.core.limits import LARGEST_VALUE
+from sensieve.core.times import find_zone
 from sensieve.detectors import machines, plugins
-from sensieve.errors import InputError
-from sensieve.formats.calendars import Calendar
-from sensieve.records import LARGEST_VALUE
-from sensieve.times import find_zone
+from sensieve.formats.side_tables.calendars import Calendar
 
 EXAMPLE = '{"meter-7": {"site": "north"}}'
 
@@ -36,7 +36,7 @@ def configure(config: GivenConfig, sensors: GivenSensors = None, detector: Given
     elif sensors is not None:
         if not isinstance(sensors, str | os.PathLike):
             raise InputError(f"sensors: give a file or {EXAMPLE}, not a {type(sensors).__name__}")
-        from sensieve.formats.sensor_table import read_sensor_table
+        from sensieve.formats.side_tables.sensor_table import read_sensor_table
 
         table = read_sensor_table(Path(sensors))
     name = detector if detector is None or isinstance(detector, str) else plugins.register(detector)

@@ -16,17 +16,17 @@ import polars as pl
 from msgspec import Struct
 
 from sensieve.config import Config
-from sensieve.errors import InputError
-from sensieve.formats import wire
-from sensieve.formats.files import Listener, spool_tables
-from sensieve.formats.layout import Layout, find_layout
+from sensieve.core.errors import InputError
+from sensieve.formats.files.infer.layout import Layout, find_layout
+from sensieve.formats.files.options import ReadOptions
+from sensieve.formats.files.readings import Listener, spool_tables
+from sensieve.formats.files.spool import Spool
+from sensieve.formats.files.tables import typed
+from sensieve.formats.files.tables.table import Chunk, Table, distinct
 from sensieve.formats.names import VALUE_NAMES, find
-from sensieve.formats.options import ReadOptions
-from sensieve.formats.spool import Spool
+from sensieve.formats.streams import own_json
 from sensieve.formats.streams.fields import as_context, as_float, as_time
-from sensieve.formats.tables import typed
-from sensieve.formats.tables.table import Chunk, Table, distinct
-from sensieve.records import Batch
+from sensieve.protocol.records import Batch
 
 _OPTION = re.compile(r"--((?:time|id|value)-column|date-order|time-format|decimal)\b")
 _NO_OPTION = re.compile(r"; if it has them, set --separator")
@@ -138,9 +138,9 @@ def read_dictionaries(readings: Iterable[Mapping[str, Any]], config: Config) -> 
     for number, reading in enumerate(readings, 1):
         try:
             found += (_reading(each, config) for each in _channels(reading))
-        except wire.Unreadable as problem:
+        except own_json.Unreadable as problem:
             raise InputError(f"reading {number}: {problem}") from None
-    columns = wire.Columns()
+    columns = own_json.Columns()
     for sensor_id, time, value, context in sorted(found, key=lambda reading: reading[1]):
         columns.extend(0, 0, [sensor_id], [time], [value], context)
     return columns.batch()
@@ -156,17 +156,21 @@ def _channels(reading: Any) -> list[Any]:
 
 def _reading(reading: Any, config: Config) -> tuple[str, int, float, dict[str, Any] | None]:
     if not isinstance(reading, Mapping) or not {"sensor_id", "timestamp", "value"} <= reading.keys():
-        raise wire.Unreadable("wrong_shape", "give a dictionary with sensor_id, timestamp and value")
-    sensor_id, value, context = reading["sensor_id"], reading["value"], reading.get("context") or {}
+        raise own_json.Unreadable("wrong_shape", "give a dictionary with sensor_id, timestamp and value")
+    sensor_id = reading["sensor_id"]
+    value = reading["value"]
+    context = reading.get("context") or {}
     if not (isinstance(sensor_id, str) and isinstance(value, Real | Decimal | None) and isinstance(context, Mapping)):
-        raise wire.Unreadable("wrong_shape", "sensor_id must be text, value a number or None, and context a dictionary")
+        raise own_json.Unreadable(
+            "wrong_shape", "sensor_id must be text, value a number or None, and context a dictionary"
+        )
     context = {str(key): x for key, each in context.items() if (x := as_context(_plain(each))) is not None}
-    wire.check_id(sensor_id := str(sensor_id))
-    wire.check_context(context)
+    own_json.check_id(sensor_id := str(sensor_id))
+    own_json.check_context(context)
     stamp = _plain(reading["timestamp"])
     if isinstance(stamp, datetime) and stamp != stamp:  # pandas' NaT
         stamp = None
-    time = wire.time_of(as_time(stamp, None), sensor_id, context, config)
+    time = own_json.time_of(as_time(stamp, None), sensor_id, context, config)
     return sensor_id, time, as_float(value), context or None
 
 

@@ -10,11 +10,11 @@ import mode
 
 from sensieve.api.configuring import GivenConfig, GivenSensors, configure
 from sensieve.config.settings import KafkaSection
+from sensieve.core.errors import InputError
 from sensieve.engines import librdkafka
-from sensieve.engines.service import Stage, make_worker
-from sensieve.engines.stopping import GRACE_SECONDS
-from sensieve.engines.worker import Worker
-from sensieve.errors import InputError
+from sensieve.runtime.shutdown import GRACE_SECONDS
+from sensieve.worker.lifecycle import Worker
+from sensieve.worker.startup import Stage, make_worker
 
 
 def mount(

@@ -12,15 +12,15 @@ from msgspec import MsgspecError, Struct, msgpack
 from sensieve import detectors
 from sensieve.api import frames
 from sensieve.api.configuring import GivenConfig, GivenDetector, GivenSensors, configure
-from sensieve.candidates import join
+from sensieve.core.arrays import join_rows
+from sensieve.core.errors import InputError
+from sensieve.core.state.fields import FORMAT, present
+from sensieve.core.times import NEVER
 from sensieve.engines import in_process
 from sensieve.engines.in_process import Step
-from sensieve.errors import InputError
-from sensieve.formats import scores
-from sensieve.formats.options import DATE_ORDERS, ReadOptions
-from sensieve.records import Alert, Batch
-from sensieve.state import FORMAT, present
-from sensieve.times import NEVER
+from sensieve.formats.files.options import DATE_ORDERS, ReadOptions
+from sensieve.formats.output import scores
+from sensieve.protocol.records import Alert, Batch
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,10 +86,11 @@ class Pipeline:
                 raise InputError(
                     f"the state has format {saved.format}, and this Sensieve reads up to {FORMAT}; upgrade"
                 )
-            self._stages = in_process.Pipeline(self._config, saved.content, saved.context)
+            self._stages = in_process.InProcessEngine(self._config, saved.content, saved.context)
         except (MsgspecError, KeyError, ValueError, IndexError, TypeError) as error:
             raise InputError(f"the state is not from Pipeline.save, or is damaged ({error!r:.200})") from None
-        self._position, self._roles = saved.position, saved.roles
+        self._position = saved.position
+        self._roles = saved.roles
 
     @overload
     def push(self, readings: "pd.DataFrame | pd.Series[Any]", *, more: bool = False) -> "Result[pd.DataFrame]": ...
@@ -115,11 +116,12 @@ class Pipeline:
         """All that it has learned, and its open incidents. Later releases can load it."""
         if self._stages.holding:
             raise InputError("some readings wait for more of their time; call push([]) before save()")
-        content, context = (stage.changes(everything=True) for stage in (self._stages.content, self._stages.context))
+        content, context = (stage.snapshot() for stage in (self._stages.content, self._stages.context))
         return msgpack.encode(_Saved(FORMAT, self._position, present(content), present(context), self._roles))
 
     def _judge(self, parts: Iterable[Batch], *, more: bool, as_pandas: bool) -> Result[Any]:
-        stages, before = self._stages, self._stages.skipped.copy()
+        stages = self._stages
+        before = self._stages.skipped.copy()
         steps: list[Step] = []
         for part in filter(len, parts):
             part = replace(part, position=self._position + np.arange(len(part)), from_records=False)
@@ -128,7 +130,7 @@ class Pipeline:
         steps.append(stages.advance(-NEVER if more else NEVER))
         rows, ids = zip(*(step.with_filled for step in steps), strict=True)
         names = pl.Series(np.concatenate(ids).tolist(), dtype=pl.String)
-        table = scores.table(join(rows), names, self._header)
+        table = scores.table(join_rows(rows), names, self._header)
         alerts = [alert for step in steps for alert in step.alerts]
         return Result(alerts, frames.to_pandas(table) if as_pandas else table, dict(stages.skipped - before))
 

@@ -6,14 +6,14 @@ from functools import cache, partial
 
 from rich.text import Text
 
-from sensieve.checkup import checkpoints, kafka, redis, settings, sources
-from sensieve.checkup.finding import Finding
 from sensieve.cli.inputs import load_config, say
 from sensieve.cli.output import plain, print_json, print_table
-from sensieve.engines.cluster import Cluster
-from sensieve.errors import InputError, SensieveError
+from sensieve.core.errors import InputError, SensieveError
+from sensieve.core.text import counted
+from sensieve.diagnostics.check import checkpoints, kafka, redis, settings, sources
+from sensieve.diagnostics.check.finding import Finding
+from sensieve.kafka.cluster import Cluster
 from sensieve.store.connection import Connection
-from sensieve.text import counted
 
 STYLES = {"ok": "green", "warning": "yellow", "error": "bold red"}
 

@@ -10,18 +10,18 @@ from sensieve.cli.output import flag_rows, plain, print_incidents, print_table, 
 from sensieve.cli.profiles import print_profiles
 from sensieve.cli.targets import check_targets, write_report
 from sensieve.config.loading import DEFAULT_FILE
-from sensieve.context.describe import describe
 from sensieve.context.fleet import Fleet
+from sensieve.core.text import counted
+from sensieve.core.times import WEEK, from_rfc3339, rfc3339
 from sensieve.demo.service import running
 from sensieve.demo.simulation import WEEKS, Fault, simulate
-from sensieve.engines.clients import publish, tail
-from sensieve.engines.cluster import Cluster
-from sensieve.explanation import latest_flags
-from sensieve.records import Alert
+from sensieve.diagnostics.explanation import latest_flags
+from sensieve.diagnostics.profile_descriptions import describe
+from sensieve.diagnostics.stored_state import load_fleets
+from sensieve.kafka.cluster import Cluster
+from sensieve.kafka.publish_and_tail import publish, tail
+from sensieve.protocol.records import Alert
 from sensieve.report.detection import DetectionReport
-from sensieve.store.snapshots import load_fleets
-from sensieve.text import counted
-from sensieve.times import WEEK, from_rfc3339, rfc3339
 
 CLEARED_SHOWN = 5
 

@@ -6,9 +6,9 @@ from sensieve import detectors
 from sensieve.cli.inputs import load_config, open_readings, say, with_progress
 from sensieve.cli.output import print_incidents, print_json, summary, warnings_after
 from sensieve.cli.targets import check_targets, created, named, write_report
-from sensieve.engines.in_process import Pipeline
-from sensieve.formats.scores import ScoresWriter, header
-from sensieve.records import Alert
+from sensieve.engines.in_process import InProcessEngine
+from sensieve.formats.output.scores import ScoresWriter, header
+from sensieve.protocol.records import Alert
 from sensieve.report.detection import DetectionReport
 from sensieve.report.recording import Recording
 
@@ -19,7 +19,9 @@ def run(args: Namespace) -> None:
         config.settings.context.enabled = False
     check_targets(args)
     readings = open_readings(args, config)
-    pipeline, recording, batches = Pipeline(config), Recording(config), with_progress(readings, "Judging")
+    pipeline = InProcessEngine(config)
+    recording = Recording(config)
+    batches = with_progress(readings, "Judging")
     alerts: list[Alert] = []
     with ExitStack() as stack:
         scores = None

@@ -13,17 +13,17 @@ from sensieve.cli.progress import progress_bar
 from sensieve.cli.targets import check_targets, named, write_report
 from sensieve.config import Config
 from sensieve.config.settings import Rule
+from sensieve.core.errors import InputError
+from sensieve.core.text import counted
+from sensieve.core.times import SECOND, format_duration
 from sensieve.detectors import plugins
 from sensieve.detectors.machines import MODELS
-from sensieve.errors import InputError
 from sensieve.evaluation import faults
 from sensieve.evaluation.events import Comparison, Detection, Event, compare, subjects
-from sensieve.formats.labels import read_labels
-from sensieve.records import Batch
+from sensieve.formats.side_tables.labels import read_labels
+from sensieve.protocol.records import Batch
 from sensieve.report.detection import DetectionReport
 from sensieve.report.page import Table
-from sensieve.text import counted
-from sensieve.times import SECOND, format_duration
 
 MOST_STATE = 2**30  # for a load detector that was not asked for by name
 SPECIAL = ("svr", "gpr", "power-curve")  # slow, or for turbines; compared only if a rule or an option names them
@@ -111,8 +111,10 @@ def _state_bytes(name: str, readings: Batch) -> int:
 def _labelled(args: Namespace, config: Config, readings: Batch) -> list[Event]:
     labels = read_labels(args.labels, config, args.date_order)
     codes = {sensor_id: [code] for code, sensor_id in enumerate(readings.ids)}
-    earliest, latest = np.min(readings.time), np.max(readings.time)
-    events, unused = [], 0
+    earliest = np.min(readings.time)
+    latest = np.max(readings.time)
+    events = []
+    unused = 0
     for label in labels:
         sensors = np.unique(readings.sensor).tolist() if label.sensor_id is None else codes.get(label.sensor_id, [])
         if sensors and label.first <= latest and label.last >= earliest:

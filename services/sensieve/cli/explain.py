@@ -2,21 +2,21 @@ import difflib
 import sys
 from argparse import Namespace
 
-from sensieve.alerts.reasons import number
 from sensieve.cli.inputs import load_config, open_readings, with_progress
 from sensieve.cli.output import WEEKDAYS, flag_rows, print_json, print_table, short_time, sketch
-from sensieve.engines.in_process import Pipeline
-from sensieve.errors import InputError
-from sensieve.explanation import Explanation, explain
-from sensieve.store.snapshots import load_fleets, load_sensor
-from sensieve.text import counted
-from sensieve.times import SECOND, format_duration
+from sensieve.core.errors import InputError
+from sensieve.core.text import counted, format_number
+from sensieve.core.times import SECOND, format_duration
+from sensieve.diagnostics.explanation import Explanation, explain
+from sensieve.diagnostics.stored_state import load_fleets, load_sensor
+from sensieve.engines.in_process import InProcessEngine
 
 
 def run(args: Namespace) -> None:
     config = load_config(args)
     if args.files:
-        readings, pipeline = open_readings(args, config), Pipeline(config)
+        readings = open_readings(args, config)
+        pipeline = InProcessEngine(config)
         for _ in pipeline.stream(with_progress(readings, "Judging")):
             pass
         if args.sensor not in pipeline.content.sensors.table.row_of:
@@ -47,12 +47,19 @@ def _print(sensor: Explanation) -> None:
             "readings",
             f"{sensor.readings:,}, about every {cadence}, until {short_time(sensor.last_reading_at)} UTC{state}",
         ],
-        ["baseline", f"{sensor.detector}: " + ", ".join(f"{key} {number(x, 0)}" for key, x in sensor.baseline.items())],
+        [
+            "baseline",
+            f"{sensor.detector}: " + ", ".join(f"{key} {format_number(x, 0)}" for key, x in sensor.baseline.items()),
+        ],
     ]
     if known := [value for value in sensor.week if value is not None]:
-        low, high = min(known), max(known)
+        low = min(known)
+        high = max(known)
         levels = [((low if value is None else value) - low) / (high - low or 1) for value in sensor.week]
-        rows += [["usual week", f"{sketch(levels)}  from {number(low, 0)} to {number(high, 0)}"], ["", WEEKDAYS]]
+        rows += [
+            ["usual week", f"{sketch(levels)}  from {format_number(low, 0)} to {format_number(high, 0)}"],
+            ["", WEEKDAYS],
+        ]
     if sensor.health is not None:
         rows += [["health", f"{sensor.health:.2f}; 1 or more is unhealthy"]]
     if sensor.left_out:

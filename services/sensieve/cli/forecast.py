@@ -9,22 +9,22 @@ import msgspec
 import numpy as np
 
 from sensieve import detectors
-from sensieve.alerts.reasons import number
 from sensieve.cli.inputs import load_config, open_readings, say
 from sensieve.cli.targets import check_targets, named, write_report
-from sensieve.compiled import Array
 from sensieve.config import Config
 from sensieve.config.settings import Rule
-from sensieve.errors import InputError
+from sensieve.core.arrays import Array
+from sensieve.core.errors import InputError
+from sensieve.core.limits import LARGEST_VALUE
+from sensieve.core.text import counted, format_number
+from sensieve.core.times import rfc3339
 from sensieve.evaluation.forecast_errors import Errors
 from sensieve.evaluation.forecasts import Forecast, Series, forecaster, model_names
 from sensieve.forecasting.power_curve import Curve
-from sensieve.formats.curve_table import read_curve_table
-from sensieve.records import LARGEST_VALUE, Batch
+from sensieve.formats.side_tables.curve_table import read_curve_table
+from sensieve.protocol.records import Batch
 from sensieve.report.forecast import forecast_page
 from sensieve.report.page import Table
-from sensieve.text import counted
-from sensieve.times import rfc3339
 
 TRAINED_SHARE = 0.7
 OWN_OPTIONS = ("kernel", "trends", "optimiser", "refit")
@@ -46,7 +46,8 @@ def run(args: Namespace) -> None:
     name = _named(readings, args.sensor, "--sensor")
     rule = _rule(args, config, name)
     series = _series(readings, name, args, rule, config)
-    model, count = forecaster(series, rule, config), len(series.values)
+    model = forecaster(series, rule, config)
+    count = len(series.values)
     train = _training_rows(args, name, count, model.fewest_rows)
     curve = Curve.from_table(*table) if table else None
     power = _beside(readings, _named(readings, args.power, "--power"), series.times, config) if args.power else None
@@ -109,7 +110,8 @@ def _series(readings: Batch, name: str, args: Namespace, rule: Rule, config: Con
     rows = own[np.unique(readings.time[own], return_index=True)[1]]
     if left_out := int(np.count_nonzero(readings.sensor == readings.ids.index(name))) - len(rows):
         say(f"warning: left out {counted(left_out, 'reading')} with no value or a repeated time")
-    times, covariate = readings.time[rows], np.full(len(rows), np.nan)
+    times = readings.time[rows]
+    covariate = np.full(len(rows), np.nan)
     if usual := detectors.build(rule).covariate:
         key = usual if rule.covariates is None else next(iter(rule.covariates), "")
         found = ((readings.context_at(row) or {}).get(key) for row in rows.tolist())
@@ -125,7 +127,8 @@ def _series(readings: Batch, name: str, args: Namespace, rule: Rule, config: Con
 
 def _beside(readings: Batch, name: str, times: Array, config: Config) -> Array:
     """Another sensor's values at just these times, or NaN."""
-    values, found = config.without_sentinels(readings), np.full(len(times), np.nan)
+    values = config.without_sentinels(readings)
+    found = np.full(len(times), np.nan)
     own = np.flatnonzero((readings.sensor == readings.ids.index(name)) & (np.abs(values) <= LARGEST_VALUE))
     _, ours, theirs = np.intersect1d(times, readings.time[own], return_indices=True)
     found[ours] = values[own[theirs]]
@@ -149,7 +152,7 @@ def _training_rows(args: Namespace, name: str, count: int, fewest: int) -> int:
 
 
 def _describe(curve: Curve, *, fitted: bool, measured: bool) -> str:
-    speeds = (number(each, 0) for each in (curve.cut_in, curve.rated_speed, curve.cut_out, curve.rated_power))
+    speeds = (format_number(each, 0) for each in (curve.cut_in, curve.rated_speed, curve.cut_out, curve.rated_power))
     text = "{} power curve: cut-in at {}, rated from {}, cut-out {}at {}; up to {}."
     cut_in, rated, cut_out, top = speeds
     text = text.format("Fitted" if fitted else "The maker's", cut_in, rated, "assumed " * fitted, cut_out, top)
@@ -166,7 +169,8 @@ def _print(forecast: Forecast | None) -> None:
 
 
 def _errors(model: str, past: Forecast, previous: Array) -> Table:
-    known, rows = np.isfinite(past.actual) & np.isfinite(previous), []
+    known = np.isfinite(past.actual) & np.isfinite(previous)
+    rows = []
     actual = past.actual[known]
     held = int(np.count_nonzero((past.lower[known] <= actual) & (actual <= past.upper[known])))
     for name, expected in (model, past.expected), ("persistence", previous):

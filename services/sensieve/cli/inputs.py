@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING
 
 from sensieve.api.configuring import checked
 from sensieve.cli.progress import progress_bar
-from sensieve.compiled import when_first_compiling
 from sensieve.config import Config
 from sensieve.config.loading import load_settings
-from sensieve.errors import InputError
-from sensieve.formats.options import ReadOptions
-from sensieve.records import Batch
-from sensieve.text import printable
-from sensieve.times import find_zone
+from sensieve.core.compiled import when_first_compiling
+from sensieve.core.errors import InputError
+from sensieve.core.text import printable
+from sensieve.core.times import find_zone
+from sensieve.formats.files.options import ReadOptions
+from sensieve.protocol.records import Batch
 
 if TYPE_CHECKING:
-    from sensieve.formats.spool import Spool
+    from sensieve.formats.files.spool import Spool
 
 
 def say(message: str) -> None:
@@ -26,9 +26,10 @@ def say(message: str) -> None:
 
 
 def load_config(args: Namespace) -> Config:
-    settings, table = load_settings(args.config), None
+    settings = load_settings(args.config)
+    table = None
     if args.sensors:
-        from sensieve.formats.sensor_table import read_sensor_table  # spares a worker the import of polars
+        from sensieve.formats.side_tables.sensor_table import read_sensor_table
 
         table = read_sensor_table(args.sensors)
     if getattr(args, "timezone", None):
@@ -41,7 +42,7 @@ def load_config(args: Namespace) -> Config:
 
 
 def open_readings(args: Namespace, config: Config) -> "Spool":
-    from sensieve.formats.files import Listener, open_files
+    from sensieve.formats.files.readings import Listener, open_files
 
     if sys.stderr.isatty():
         when_first_compiling(

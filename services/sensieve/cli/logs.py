@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 
-from sensieve.errors import InputError, SensieveError
+from sensieve.core.errors import InputError, SensieveError
 
 
 class _Json(logging.Formatter):

@@ -13,9 +13,9 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 
-from sensieve.errors import SensieveError
-from sensieve.formats.options import DATE_ORDERS
-from sensieve.text import printable
+from sensieve.core.errors import SensieveError
+from sensieve.core.text import printable
+from sensieve.formats.files.options import DATE_ORDERS
 
 INTERRUPTED = 130
 MOST_STEPS = 100_000

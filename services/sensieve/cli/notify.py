@@ -7,14 +7,14 @@ from sensieve.cli.inputs import load_config
 from sensieve.cli.logs import logged
 from sensieve.config.loading import override_access
 from sensieve.config.settings import ReceiverSettings
-from sensieve.engines import health, stopping
-from sensieve.engines.cluster import Cluster
-from sensieve.errors import InputError
-from sensieve.metrics import NotifyMetrics
+from sensieve.core.errors import InputError
+from sensieve.kafka.cluster import Cluster
 from sensieve.notify.alertmanager import Alertmanager
 from sensieve.notify.courier import Courier
 from sensieve.notify.receiver import Receiver
 from sensieve.notify.webhook import Webhook
+from sensieve.runtime import probes, shutdown
+from sensieve.runtime.metrics import NotifyMetrics
 from sensieve.store.connection import Connection
 
 log = logging.getLogger(__name__)
@@ -58,9 +58,10 @@ def run(args: Namespace) -> None:
             raise InputError(f'the receiver "{twice}" is given twice; leave one out, or give each a name')
         with closing(Cluster(settings)) as cluster:
             cluster.prepare("alerts")
-        metrics, stop = NotifyMetrics(names), stopping.on_signal()
+        metrics = NotifyMetrics(names)
+        stop = shutdown.on_signal()
         couriers = [Courier(each, settings, metrics, stop) for each in receivers]
-        health.serve("notify", metrics.registry, _Status(couriers), args.metrics_host, args.metrics_port)
+        probes.serve("notify", metrics.registry, _Status(couriers), args.metrics_host, args.metrics_port)
         for courier in couriers:
             courier.start()
         for courier in couriers:

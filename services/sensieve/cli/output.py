@@ -12,12 +12,12 @@ from rich.text import Text
 from sensieve import detectors
 from sensieve.alerts.reasons import band_text
 from sensieve.config import Config
+from sensieve.core.text import counted, printable
+from sensieve.core.times import format_duration, from_rfc3339
 from sensieve.detectors.forecasts.turbine import PowerCurve
-from sensieve.engines.in_process import Pipeline
-from sensieve.explanation import Flag
-from sensieve.records import Alert
-from sensieve.text import counted, printable
-from sensieve.times import format_duration, from_rfc3339
+from sensieve.diagnostics.explanation import Flag
+from sensieve.engines.in_process import InProcessEngine
+from sensieve.protocol.records import Alert
 
 WEEKDAYS = "Mon Tue Wed Thu Fri Sat Sun"
 BARS = "▁▂▃▄▅▆▇█"
@@ -106,8 +106,9 @@ def short_time(stamp: str) -> str:
     return stamp[:19].replace("T", " ").removesuffix(":00")
 
 
-def summary(pipeline: Pipeline) -> str:
-    counts, sensors = pipeline.counts, pipeline.content.sensors
+def summary(pipeline: InProcessEngine) -> str:
+    counts = pipeline.counts
+    sensors = pipeline.content.sensors
     machines = sensors.machines.by_name
     subjects = [
         (len(sensors.table) - len(machines.keys() & sensors.table.row_of), "sensor"),
@@ -126,13 +127,14 @@ def summary(pipeline: Pipeline) -> str:
     return text
 
 
-def warnings_after(pipeline: Pipeline, config: Config) -> list[str]:
+def warnings_after(pipeline: InProcessEngine, config: Config) -> list[str]:
     """Of rules that could not do what they say."""
     return [*_turbine_warnings(pipeline), *_machine_warnings(pipeline, config)][:MOST_WARNINGS]
 
 
-def _turbine_warnings(pipeline: Pipeline) -> list[str]:
-    sensors, code = pipeline.content.sensors, detectors.REGISTRY.index(PowerCurve)
+def _turbine_warnings(pipeline: InProcessEngine) -> list[str]:
+    sensors = pipeline.content.sensors
+    code = detectors.REGISTRY.index(PowerCurve)
     table = sensors.table.rows
     rows = np.flatnonzero((table["detector"] == code) & (table["count"] > 0))
     return [
@@ -141,7 +143,7 @@ def _turbine_warnings(pipeline: Pipeline) -> list[str]:
     ]
 
 
-def _machine_warnings(pipeline: Pipeline, config: Config) -> list[str]:
+def _machine_warnings(pipeline: InProcessEngine, config: Config) -> list[str]:
     machines = pipeline.content.sensors.machines.by_name.values()
     warnings = [
         f'no sensor is a channel of the machine "{rule.name}"; see docs/machines.md for how they are named'

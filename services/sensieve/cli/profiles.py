@@ -4,8 +4,8 @@ from argparse import Namespace
 from sensieve.cli.inputs import load_config, say
 from sensieve.cli.output import WEEKDAYS, print_json, print_table, sketch
 from sensieve.config import NAMES_ARE_TEXT
-from sensieve.context.describe import Description, describe
-from sensieve.store.snapshots import load_fleets
+from sensieve.diagnostics.profile_descriptions import Description, describe
+from sensieve.diagnostics.stored_state import load_fleets
 
 MEMBERS_SHOWN = 40
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from sensieve.text import printable
+from sensieve.core.text import printable
 
 SHOWN_AFTER_SECONDS = 1.0
 
@@ -14,7 +14,8 @@ SHOWN_AFTER_SECONDS = 1.0
 @contextmanager
 def progress_bar() -> Iterator[Callable[[str, float], None]]:
     """Gives a function that takes what is being done and the share that is done. The bar leaves no trace."""
-    began, bars = time.monotonic(), list[tuple[Any, Any]]()
+    began = time.monotonic()
+    bars = list[tuple[Any, Any]]()
     with ExitStack() as stack:
 
         def show(doing: str, share: float) -> None:

@@ -3,10 +3,10 @@ from argparse import Namespace
 from sensieve import detectors
 from sensieve.cli.inputs import load_config, open_readings, say, with_progress
 from sensieve.config.settings import Settings
-from sensieve.engines.clients import publish
-from sensieve.engines.cluster import Cluster
-from sensieve.errors import InputError
-from sensieve.text import counted
+from sensieve.core.errors import InputError
+from sensieve.core.text import counted
+from sensieve.kafka.cluster import Cluster
+from sensieve.kafka.publish_and_tail import publish
 
 
 def run(args: Namespace) -> None:

@@ -6,20 +6,22 @@ from datetime import datetime
 from sensieve.cli.inputs import load_config, say
 from sensieve.cli.output import print_json, print_table, short_time
 from sensieve.config import Config
-from sensieve.engines.clock import wall_clock
-from sensieve.errors import InputError
-from sensieve.records import MAX_ID_LENGTH, Silence
+from sensieve.core.errors import InputError
+from sensieve.core.limits import MAX_ID_LENGTH
+from sensieve.core.times import EARLIEST, LATEST, SECOND, from_datetime, parse_duration, rfc3339
+from sensieve.protocol.records import MaintenanceWindow
+from sensieve.runtime.clock import wall_clock
 from sensieve.store.connection import Connection
-from sensieve.store.silences import Silences
-from sensieve.times import EARLIEST, LATEST, SECOND, from_datetime, parse_duration, rfc3339
+from sensieve.store.maintenance import MaintenanceStore
 
 LONGEST_COMMENT = 1000
 
 
 def run(args: Namespace) -> None:
-    config, now = load_config(args), wall_clock()
+    config = load_config(args)
+    now = wall_clock()
     silence = _described(args, config, now) if args.action in ("add", "relearn") else None
-    store = Silences(Connection(config.settings))
+    store = MaintenanceStore(Connection(config.settings))
     if silence:
         store.add(silence)
         print(silence.id)
@@ -34,7 +36,7 @@ def run(args: Namespace) -> None:
         _list([each for each in store.load() if args.all or each.end > now], now, as_json=args.json)
 
 
-def _described(args: Namespace, config: Config, now: int) -> Silence:
+def _described(args: Namespace, config: Config, now: int) -> MaintenanceWindow:
     for text, name, longest in (
         (args.pattern, "the pattern", MAX_ID_LENGTH),
         (args.comment, "--comment", LONGEST_COMMENT),
@@ -45,7 +47,7 @@ def _described(args: Namespace, config: Config, now: int) -> Silence:
         raise InputError('the pattern is empty; give a sensor, or a glob such as "pump-*"')
     identity = {"id": secrets.token_hex(4), "match": args.pattern, "comment": args.comment}
     if args.action == "relearn":
-        return Silence(**identity, created=now, start=now, end=now, relearns=True)
+        return MaintenanceWindow(**identity, created=now, start=now, end=now, relearns=True)
     start = _time(args.start, "--from", config) if args.start else now // SECOND * SECOND
     try:
         end = _time(args.until, "--until", config) if args.until else min(start + parse_duration(args.length), LATEST)
@@ -55,7 +57,9 @@ def _described(args: Namespace, config: Config, now: int) -> Silence:
         raise InputError(
             f"--until is not after the start, {short_time(rfc3339(start))} UTC; give a later time, or --from"
         )
-    return Silence(**identity, created=now, start=start, end=end, learns=not args.no_learn, relearns=args.relearn)
+    return MaintenanceWindow(
+        **identity, created=now, start=start, end=end, learns=not args.no_learn, relearns=args.relearn
+    )
 
 
 def _time(text: str, option: str, config: Config) -> int:
@@ -70,18 +74,18 @@ def _time(text: str, option: str, config: Config) -> int:
     )
 
 
-def _effect(silence: Silence) -> str:
+def _effect(silence: MaintenanceWindow) -> str:
     if silence.start == silence.end:
         return "learns afresh from its next reading"
     return "no alerts" + ", no learning" * (not silence.learns) + ", then learns afresh" * silence.relearns
 
 
-def _span(silence: Silence) -> str:
+def _span(silence: MaintenanceWindow) -> str:
     start, end = (short_time(rfc3339(time)) for time in (silence.start, silence.end))
     return "" if silence.start == silence.end else f"; from {start} until {end} UTC"
 
 
-def _list(silences: list[Silence], now: int, *, as_json: bool) -> None:
+def _list(silences: list[MaintenanceWindow], now: int, *, as_json: bool) -> None:
     states = ["ended" if each.end <= now else "active" if each.start <= now else "planned" for each in silences]
     if as_json or not sys.stdout.isatty():
         print_json(

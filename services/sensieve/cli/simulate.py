@@ -4,17 +4,19 @@ from argparse import Namespace
 from contextlib import closing, suppress
 
 from sensieve.cli.inputs import load_config, say
+from sensieve.core.times import SECOND
 from sensieve.demo import live
-from sensieve.engines.clients import publish
-from sensieve.engines.clock import wall_clock
-from sensieve.engines.cluster import Cluster
-from sensieve.times import SECOND
+from sensieve.kafka.cluster import Cluster
+from sensieve.kafka.publish_and_tail import publish
+from sensieve.runtime.clock import wall_clock
 
 
 def run(args: Namespace) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    config, now = load_config(args), wall_clock()
-    sent, calm_until = now - live.HISTORY, now - 2 * live.ROUND
+    config = load_config(args)
+    now = wall_clock()
+    sent = now - live.HISTORY
+    calm_until = now - 2 * live.ROUND
     with closing(Cluster(config.settings)) as cluster, suppress(KeyboardInterrupt):  # the usual way to end it
         say(f"Publishing {len(live.IDS)} simulated sensors to {config.settings.published}, with some faults.")
         while True:

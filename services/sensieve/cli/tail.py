@@ -8,14 +8,15 @@ from rich.console import Console
 
 from sensieve.cli.inputs import load_config, say
 from sensieve.cli.output import print_message
-from sensieve.engines.clients import tail
-from sensieve.engines.cluster import Cluster
-from sensieve.records import Alert
+from sensieve.kafka.cluster import Cluster
+from sensieve.kafka.publish_and_tail import tail
+from sensieve.protocol.records import Alert
 
 
 def run(args: Namespace) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    cluster, console = Cluster(load_config(args).settings), Console()
+    cluster = Cluster(load_config(args).settings)
+    console = Console()
     with suppress(KeyboardInterrupt):  # the usual way to end it
         for records in tail(cluster, from_start=not args.new, follow=not args.no_follow):
             for record in records:

@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
 from sensieve.cli.inputs import say
-from sensieve.errors import InputError
+from sensieve.core.errors import InputError
 
 if TYPE_CHECKING:
     from sensieve.report.page import Page
 
-INPUTS, TARGETS = ("sensors", "config", "labels", "power_curve"), ("scores", "report")
+INPUTS = ("sensors", "config", "labels", "power_curve")
+TARGETS = ("scores", "report")
 NAMES_SHOWN = 3
 
 

@@ -2,21 +2,22 @@ from argparse import Namespace
 
 from sensieve.cli.inputs import load_config, open_readings, say, with_progress
 from sensieve.cli.output import summary
-from sensieve.engines.in_process import Pipeline
+from sensieve.core.text import counted
+from sensieve.engines.in_process import InProcessEngine
 from sensieve.store.checkpoints import Checkpoints
 from sensieve.store.connection import Connection
 from sensieve.store.trained import Trained
-from sensieve.text import counted
 
 
 def run(args: Namespace) -> None:
     config = load_config(args)
     readings = open_readings(args, config)
     connection = Connection(config.settings)
-    pipeline = Pipeline(config)
+    pipeline = InProcessEngine(config)
     for _ in pipeline.stream(with_progress(readings, "Learning")):
         pass
-    sensors, fleets = pipeline.content.sensors.export(), pipeline.context.fleets
+    sensors = pipeline.content.sensors.export()
+    fleets = pipeline.context.fleets
     Trained(connection).save(sensors, {name: fleet.export() for name, fleet in fleets.items()})
     profiles = sum(len(fleet.profiles.names) for fleet in fleets.values())
     say(summary(pipeline))

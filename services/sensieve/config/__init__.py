@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sensieve.config.settings import DEFAULT_DETECTOR, MACHINE_DETECTORS, WIND, MachineRule, Rule, Settings
-from sensieve.records import MAX_ID_LENGTH, Batch
-from sensieve.times import find_zone
+from sensieve.core.limits import MAX_ID_LENGTH
+from sensieve.core.times import find_zone
+from sensieve.protocol.records import Batch
 
 DEFAULT_FLEET = "default"
 NAMES_ARE_TEXT = ("fleet", "site", "timezone")  # attributes with a meaning; site 7 is a name, not a quantity
@@ -35,7 +36,8 @@ class Config:
         """`detector` replaces that of every rule which can have it. One for machines implies rules for them."""
         self.settings = settings or Settings()
         self.table = table or {}
-        machines, for_machines = self.settings.machines, detector in MACHINE_DETECTORS
+        machines = self.settings.machines
+        for_machines = detector in MACHINE_DETECTORS
         if for_machines and not machines:
             machines = [MachineRule(name=WHOLE_FILE), MachineRule(name="*")]
         self.machines = [
@@ -134,7 +136,8 @@ class Config:
 def _splits(sensor_id: str) -> Iterator[tuple[str, str]]:
     """At each slash, but not one in a unit such as (m/s)."""
     for slash in re.finditer("/", sensor_id):
-        head, tail = sensor_id[: slash.start()], sensor_id[slash.end() :]
+        head = sensor_id[: slash.start()]
+        tail = sensor_id[slash.end() :]
         if head and tail and head.count("(") + head.count("[") == head.count(")") + head.count("]"):
             yield head, tail
 

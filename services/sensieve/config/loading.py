@@ -11,8 +11,8 @@ from typing import Any, get_args, get_type_hints
 import msgspec
 
 from sensieve.config.settings import OWN_TOPICS, Access, Settings
-from sensieve.errors import InputError
-from sensieve.text import as_typed
+from sensieve.core.errors import InputError
+from sensieve.core.text import as_typed
 
 DEFAULT_FILE = Path("sensieve.toml")
 

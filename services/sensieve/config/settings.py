@@ -9,7 +9,7 @@ from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta, Struct, field
 
-from sensieve.times import SECOND, find_zone, parse_duration
+from sensieve.core.times import SECOND, find_zone, parse_duration
 
 DEFAULT_DETECTOR = "auto"
 WIND = "wind_speed"  # the covariate of power-curve, unless its rule names another

@@ -5,7 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from sensieve.compiled import Array, kernel
+from sensieve.core.arrays import Array
+from sensieve.core.compiled import kernel
 
 
 def groups(codes: Array) -> Iterator[tuple[int, Array]]:
@@ -26,10 +27,13 @@ def _sort(codes: Array) -> tuple[Array, Array, Array]:
     most = 0
     for code in codes:
         most = max(most, code)
-    places, order = np.zeros(most + 1, np.intp), np.empty(len(codes), np.intp)
+    places = np.zeros(most + 1, np.intp)
+    order = np.empty(len(codes), np.intp)
     for code in codes:
         places[code] += 1
-    found, edges, count = np.empty(most + 1, np.intp), np.zeros(most + 2, np.intp), 0
+    found = np.empty(most + 1, np.intp)
+    edges = np.zeros(most + 2, np.intp)
+    count = 0
     for code in range(most + 1):
         if places[code]:
             found[count], edges[count + 1], places[code] = code, edges[count] + places[code], edges[count]

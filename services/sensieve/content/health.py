@@ -7,11 +7,12 @@ import math
 
 import numpy as np
 
-from sensieve.candidates import EXPIRED, MAINTAINED, SILENT, STUCK
-from sensieve.compiled import Array, Row, helper, kernel, rank_in
+from sensieve.content.maintenance import deferred, next_window
 from sensieve.content.rules import LEARNED
-from sensieve.content.windows import deferred, next_window
-from sensieve.times import DAY, MINUTE, NEVER, SECOND
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper, kernel, rank_in
+from sensieve.core.times import DAY, MINUTE, NEVER, SECOND
+from sensieve.protocol.news import EXPIRED, MAINTAINED, SILENT
 
 HALF_LIFE, HALF_LIFE_READINGS = 14 * DAY, 4000  # of the longest runs and gaps, whichever is longer
 CADENCE_STEP = 1 / 32  # the share by which one gap moves the running median
@@ -119,9 +120,11 @@ def schedule(sensor: Row, rule: Row, windows: Array, clock: Row, entry: Row) -> 
 def advance(clock: Row, time: int, regular: bool) -> None:
     """A reading that keeps its sensor's rhythm moves the fleet's clock, and so do any three that agree."""
     reached = time if regular else min(time, clock.recent[0], clock.recent[1])
-    clock.recent[0], clock.recent[1] = clock.recent[1], time
+    clock.recent[0] = clock.recent[1]
+    clock.recent[1] = time
     if reached > clock.time:
-        clock.before, clock.time = clock.time, reached
+        clock.before = clock.time
+        clock.time = reached
 
 
 @helper
@@ -129,7 +132,8 @@ def witness(clock: Row, time: int, record: int) -> None:
     if record == clock.record:
         return
     clock.lowest = min(clock.lowest, time) if clock.records else time
-    clock.record, clock.records = record, (clock.records + 1) % WITNESS_RECORDS
+    clock.record = record
+    clock.records = (clock.records + 1) % WITNESS_RECORDS
     if clock.records == 0:
         clock.witnessed = max(clock.witnessed, clock.lowest)
 
@@ -161,7 +165,10 @@ def follow_repeats(sensor: Row, rule: Row, reading: Row) -> None:
     value = reading.value
     if sensor.learning_count == 1:
         sensor.lowest = sensor.highest = value
-        sensor.value, sensor.changes, sensor.quantum, sensor.quanta = value, 0, math.inf, 0
+        sensor.value = value
+        sensor.changes = 0
+        sensor.quantum = math.inf
+        sensor.quanta = 0
     _allow_for_rounding(sensor, reading)
     if sensor.learning_count > 1 and value == sensor.value:
         sensor.repeats = min(sensor.repeats + 1, 2**31 - 1)
@@ -169,15 +176,20 @@ def follow_repeats(sensor: Row, rule: Row, reading: Row) -> None:
         if _in_mid_range(sensor):
             rank_in(sensor.runs, sensor.repeats)
         elif sensor.repeats > sensor.rest_repeats:
-            sensor.rest, sensor.rest_repeats = sensor.value, sensor.repeats
-        sensor.value, sensor.repeats, sensor.repeat_began = value, 0, reading.time
-        sensor.lowest, sensor.highest = min(sensor.lowest, value), max(sensor.highest, value)
+            sensor.rest = sensor.value
+            sensor.rest_repeats = sensor.repeats
+        sensor.value = value
+        sensor.repeats = 0
+        sensor.repeat_began = reading.time
+        sensor.lowest = min(sensor.lowest, value)
+        sensor.highest = max(sensor.highest, value)
         sensor.changes = min(sensor.changes + 1, LIVELY)
     reading.since = sensor.repeat_began
     if rule.stuck_after != LEARNED:
         reading.frozen = sensor.repeats >= rule.stuck_after
     elif sensor.repeats and reading.warm and sensor.changes >= LIVELY and _in_mid_range(sensor):
-        first, third = sensor.runs[0], sensor.runs[2]
+        first = sensor.runs[0]
+        third = sensor.runs[2]
         limit = max(SHORTEST_STUCK, STUCK_RUNS * third, STUCK_RECORD * min(first, STUCK_RUNS * third))
         coarse = third >= COARSE_RUN and reading.time - sensor.learning_time < COARSE_TIME
         reading.frozen = sensor.repeats >= limit and not coarse
@@ -192,7 +204,8 @@ def _allow_for_rounding(sensor: Row, reading: Row) -> None:
         reading.least_deviation = max(reading.least_deviation, steps * sensor.quantum)
     step = abs(reading.value - sensor.value)
     if 0 < step < 0.99 * sensor.quantum:
-        sensor.quantum, sensor.quanta = step, 1
+        sensor.quantum = step
+        sensor.quanta = 1
     elif 0 < step < 1.01 * sensor.quantum:
         sensor.quanta = min(sensor.quanta + 1, KNOWN_QUANTUM)
 
@@ -204,25 +217,12 @@ def _in_mid_range(sensor: Row) -> bool:
 
 
 @helper
-def name_stuck(sensor: Row, reading: Row) -> bool:
-    """Call the reading stuck if it is frozen, or if an odd repeat has let the pattern move away from it.
-
-    True if that begins or ends here, which the context stage must hear of.
-    """
-    if reading.since == reading.time:
-        sensor.run_was_normal = not reading.score >= 1
-    drifted = reading.odd_repeat and sensor.run_was_normal and reading.score >= 1
-    stuck = reading.frozen or drifted or (sensor.stuck and reading.since != reading.time)
-    if stuck:
-        reading.signal, reading.score = STUCK, reading.score if reading.score >= 1 else 1.0
-    changed, sensor.stuck = stuck != sensor.stuck, stuck
-    return bool(changed)
-
-
-@helper
 def mute(sensor: Row, start: int, end: int) -> None:
     """Its incidents end, so what is still wrong after the window has to be reported anew."""
-    sensor.muted_at, sensor.muted_until, sensor.silent, sensor.stuck = start, end, False, False
+    sensor.muted_at = start
+    sensor.muted_until = end
+    sensor.silent = False
+    sensor.stuck = False
 
 
 @kernel
@@ -250,19 +250,26 @@ def sweep(
         if sensor.count == 0:
             entry.due = NEVER
             continue
-        rule, clock, lag = rules[sensor.rule], clocks[sensor.fleet], int(2 * sensor.lag)
-        time, expires = min(clock.time, latest) - lag, expires_at(sensor, rule)
+        rule = rules[sensor.rule]
+        clock = clocks[sensor.fleet]
+        lag = int(2 * sensor.lag)
+        time = min(clock.time, latest) - lag
+        expires = expires_at(sensor, rule)
         for _ in range(MOST_EVENTS - 1):
             silent, (start, end) = silent_at(sensor, rule, windows), next_window(sensor, windows)
             if time <= min(silent, start - 1):
                 break
-            rows[found], events[found], times[found] = row, SILENT if silent < start else MAINTAINED, min(silent, start)
+            rows[found] = row
+            events[found] = SILENT if silent < start else MAINTAINED
+            times[found] = min(silent, start)
             found += 1
             sensor.silent = True
             if start <= silent:
                 mute(sensor, start, end)
         if has_expired(sensor, rule, clock, latest):
-            rows[found], events[found], times[found] = row, EXPIRED, expires
+            rows[found] = row
+            events[found] = EXPIRED
+            times[found] = expires
             found += 1
         else:
             schedule(sensor, rule, windows, clock, entry)

@@ -4,21 +4,23 @@ import math
 
 import numpy as np
 
-from sensieve.candidates import CALM_READINGS, MOVED_SIGMAS, NO_EVENT, STUCK, apply_rule, residual
-from sensieve.compiled import AHEAD, Array, Row, fetch_soon, helper, kernel
 from sensieve.content import health, meters, signature
-from sensieve.content.rules import CUMULATIVE, apply_limits
-from sensieve.content.windows import HELD, OPEN, end_around, mode_at, next_window, relearning
-from sensieve.records import LARGEST_VALUE
-from sensieve.times import DAY, NEVER
+from sensieve.content.fates import ACCEPTED, DUPLICATE, FILLED, FUTURE, LATE, MISSING, NO_ROOM, REGISTER, WITHHELD
+from sensieve.content.maintenance import NO_WINDOW, NOT_LEARNED, end_around, mode_at, next_window, relearning
+from sensieve.content.rules import CUMULATIVE
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import AHEAD, fetch_soon, helper, kernel
+from sensieve.core.limits import LARGEST_VALUE
+from sensieve.core.times import DAY, NEVER
+from sensieve.protocol.news import NO_EVENT
+from sensieve.protocol.scored import CALM_READINGS, residual
+from sensieve.protocol.signals import STUCK
+from sensieve.protocol.summaries import MOVED_SIGMAS
+from sensieve.scoring.order import finish_content_score
 
 NEAR_FLAG = 0.5  # forward well below a score of 1, so that context can raise a score as well as lower it
 CLOCK_ERROR = DAY  # a stamp up to this far past the wall clock may be a mere mistake of time zone
 FAR_AHEAD = 30 * DAY
-
-SKIP_CAUSES = ("missing", "duplicate", "late", "future", "register", "too_many_sensors", "maintenance")
-# FILLED is missing too, but has a row: a probe for its replacement. A CHANNEL's has gone into its machine's row.
-ACCEPTED, MISSING, DUPLICATE, LATE, FUTURE, REGISTER, NO_ROOM, WITHHELD, FILLED, CHANNEL = range(len(SKIP_CAUSES) + 3)
 
 FIELDS = [
     ("id_hash", "u8"),
@@ -67,13 +69,15 @@ def accept(
     for i in range(len(rows)):
         if i + 2 * AHEAD < len(rows):
             fetch_soon(sensors, max(rows[i + 2 * AHEAD], 0), 0, sensors.itemsize - signature.TABLE_BYTES)
-        time, value = times[i], values[i]
+        time = times[i]
+        value = values[i]
         missing = not abs(value) <= LARGEST_VALUE
         if rows[i] < 0:
             fates[i] = MISSING if missing else NO_ROOM
             continue
         sensor = sensors[rows[i]]
-        rule, clock = rules[sensor.rule], clocks[sensor.fleet]
+        rule = rules[sensor.rule]
+        clock = clocks[sensor.fleet]
         if missing:
             fates[i] = MISSING
             if rule.cleanses and sensor.count and sensor.time < time <= health.expires_at(sensor, rule):
@@ -88,13 +92,14 @@ def accept(
             continue
         deadline = health.silent_at(sensor, rule, windows)
         if sensor.count and time > deadline:
-            silences[i, 0], silences[i, 1] = sensor.time, deadline
+            silences[i, 0] = sensor.time
+            silences[i, 1] = deadline
             sensor.silent = True
         mode = mode_at(windows, sensor.windows[0], sensor.windows[1], time)
         if mode and time >= sensor.muted_until:
             silences[i, 2] = min(next_window(sensor, windows)[0], time)
             health.mute(sensor, silences[i, 2], end_around(sensor, windows, time))
-        if mode == HELD:
+        if mode == NOT_LEARNED:
             fates[i] = WITHHELD
             _withhold(sensor, clock, time, value, now)
             health.schedule(sensor, rule, windows, clock, agenda[rows[i]])
@@ -103,13 +108,19 @@ def accept(
             windows, sensor.windows[0], sensor.windows[1], max(sensor.relearned, sensor.learning_time), time
         )
         if end:
-            sensor.relearned, sensor.learning_count, sensor.warm = end, 0, False
+            sensor.relearned = end
+            sensor.learning_count = 0
+            sensor.warm = False
         meter = meters.classify(sensor, rule, value)
         changed = meter != sensor.meter
         if changed:
-            sensor.meter, sensor.learning_count, sensor.warm = meter, 0, False
+            sensor.meter = meter
+            sensor.learning_count = 0
+            sensor.warm = False
         reading = readings[accepted]
-        reading.value, reading.register, reading.gap = value, math.nan, (time - sensor.time) * (sensor.count > 0)
+        reading.value = value
+        reading.register = math.nan
+        reading.gap = (time - sensor.time) * (sensor.count > 0)
         if meter == CUMULATIVE:
             reading.register = value
             reading.value, reading.gap = meters.usage(sensor, time, value, changed)
@@ -120,10 +131,11 @@ def accept(
             fates[i] = REGISTER
             health.schedule(sensor, rule, windows, clock, agenda[rows[i]])
             continue
-        forward[accepted], sensor.silent = sensor.silent, False
+        forward[accepted] = sensor.silent
+        sensor.silent = False
         health.schedule(sensor, rule, windows, clock, agenda[rows[i]])
         _begin(sensor, rule, reading, time)
-        reading.muted = mode != OPEN
+        reading.muted = mode != NO_WINDOW
         accepted += 1
     return len(rows)
 
@@ -162,7 +174,8 @@ def _pass_time(sensor: Row, clock: Row, time: int, now: int) -> None:
     if sensor.count > 1:
         health.learn_gap(sensor, float(time - sensor.time))
     sensor.time_before = -NEVER if sensor.count == 1 else time if regular or sensor.count == 2 else sensor.time
-    sensor.time, sensor.trained = time, False
+    sensor.time = time
+    sensor.trained = False
     if clock.time > time:  # another sensor's stamps from the future do not make this one late
         sensor.lag = max(sensor.lag, min(clock.time, now) - time)
     health.advance(clock, time, regular)
@@ -175,11 +188,18 @@ def _begin(sensor: Row, rule: Row, reading: Row, time: int) -> None:
     learned = sensor.learning_count >= rule.warmup_readings and time - sensor.learning_time >= rule.warmup_time
     sensor.warm = sensor.warm or learned
     sensor.learning_count += 1
-    reading.time, reading.count, reading.cadence = time, sensor.count, sensor.cadence
-    reading.id_hash, reading.detector, reading.variant = sensor.id_hash, sensor.detector, sensor.variant
-    reading.warm, reading.afresh = sensor.warm, sensor.learning_count == 1
-    reading.shared, reading.joins = sensor.shared, rule.joins
-    reading.least_deviation, reading.direction = rule.least_deviation, rule.direction
+    reading.time = time
+    reading.count = sensor.count
+    reading.cadence = sensor.cadence
+    reading.id_hash = sensor.id_hash
+    reading.detector = sensor.detector
+    reading.variant = sensor.variant
+    reading.warm = sensor.warm
+    reading.afresh = sensor.learning_count == 1
+    reading.shared = sensor.shared
+    reading.joins = rule.joins
+    reading.least_deviation = rule.least_deviation
+    reading.direction = rule.direction
     reading.expected = reading.lower = reading.upper = reading.score = reading.usual = reading.scale = math.nan
     reading.covariate = reading.forecast = reading.health = math.nan
     health.follow_repeats(sensor, rule, reading)
@@ -188,12 +208,18 @@ def _begin(sensor: Row, rule: Row, reading: Row, time: int) -> None:
 @helper
 def _begin_probe(sensor: Row, probe: Row, time: int) -> None:
     """It stands on the sensor's last value and register."""
-    probe.probe, probe.warm, probe.detector = True, sensor.warm, sensor.detector
+    probe.probe = True
+    probe.warm = sensor.warm
+    probe.detector = sensor.detector
     probe.time, probe.gap, probe.cadence, probe.count = time, time - sensor.time, sensor.cadence, sensor.count
-    probe.value, probe.since, probe.register = sensor.value, sensor.repeat_began, math.nan
+    probe.value = sensor.value
+    probe.since = sensor.repeat_began
+    probe.register = math.nan
     probe.expected = probe.score = probe.covariate = probe.forecast = probe.health = math.nan
     if sensor.meter == CUMULATIVE:
-        probe.value, probe.register, probe.gap = 0.0, sensor.register, time - sensor.register_time
+        probe.value = 0.0
+        probe.register = sensor.register
+        probe.gap = time - sensor.register_time
 
 
 @kernel
@@ -205,20 +231,21 @@ def select(
     Each is weighed by the inverse of its chance, so that training is unbiased.
     """
     for i in range(len(readings)):
-        sensor, reading = sensors[rows[i]], readings[i]
-        if reading.warm:
-            apply_rule(reading)
-        apply_limits(rules[sensor.rule], reading)
+        sensor = sensors[rows[i]]
+        reading = readings[i]
+        was_stuck = sensor.stuck
+        finish_content_score(sensor, rules[sensor.rule], reading)
         if reading.muted:
             continue
-        if health.name_stuck(sensor, reading) or reading.event != NO_EVENT or reading.shared:
+        if sensor.stuck != was_stuck or reading.event != NO_EVENT or reading.shared:
             forward[i] = True
         reading.flagged = reading.score >= 1
         if reading.signal == STUCK:
             continue
         reading.peer = reading.warm and not reading.shared and (seasonal[reading.detector] or reading.history > 0)
         if reading.peer and abs(residual(reading)) >= MOVED_SIGMAS:
-            reading.moved, forward[i] = 1 if residual(reading) > 0 else -1, True
+            reading.moved = 1 if residual(reading) > 0 else -1
+            forward[i] = True
         elif reading.peer and seasonal[reading.detector] and reading.score >= 1:
             reading.moved = 1 if reading.deviation > 0 else -1
         if reading.score >= NEAR_FLAG:

@@ -2,9 +2,10 @@
 
 import math
 
-from sensieve.compiled import Row, helper
 from sensieve.content.rules import CUMULATIVE, GAUGE, UNDECIDED
-from sensieve.times import HOUR
+from sensieve.core.arrays import Row
+from sensieve.core.compiled import helper
+from sensieve.core.times import HOUR
 
 RISES_OF_A_METER = 30  # with next to no falls, these make a sensor a meter
 RISES_PER_FALL = 10  # at least; a meter that is reset daily and read hourly has 23
@@ -34,7 +35,8 @@ def classify(sensor: Row, rule: Row, value: float) -> int:
         return int(rule.meter)
     if sensor.count and not sensor.was_gauge and value != sensor.raw:
         fell = value < sensor.raw
-        sensor.rises, sensor.falls = min(sensor.rises + (not fell), 10**9), sensor.falls + fell
+        sensor.rises = min(sensor.rises + (not fell), 10**9)
+        sensor.falls = sensor.falls + fell
         sensor.falls_running = sensor.falls_running + 1 if fell else 0
         too_many = sensor.falls - sensor.rises / RISES_PER_FALL
         sensor.was_gauge = max(too_many, sensor.falls_running) >= FALLS_OF_A_GAUGE
@@ -45,24 +47,32 @@ def classify(sensor: Row, rule: Row, value: float) -> int:
 @helper
 def usage(sensor: Row, time: int, value: float, first: bool) -> tuple[float, float]:
     """Usage per hour and the time that it covers. NaN until the next reading shows what a fall was."""
-    start, began = sensor.register, sensor.register_time
+    start = sensor.register
+    began = sensor.register_time
     if first or time <= began:
-        sensor.register, sensor.register_time = value, time
+        sensor.register = value
+        sensor.register_time = time
         return math.nan, 0.0
     if sensor.reset_readings:
         sensor.reset_readings -= 1
         if value >= sensor.before_reset > 0:  # that was no reset, but a longer glitch
-            start, began, sensor.reset_readings = sensor.before_reset, sensor.before_reset_time, 0
+            start = sensor.before_reset
+            began = sensor.before_reset_time
+            sensor.reset_readings = 0
     if value < start:
         reset = start - JITTER * abs(start)
         if sensor.raw < value and (sensor.raw < reset) == (value < reset):  # counting up again from where it fell
             if value < reset / 2:
-                sensor.before_reset, sensor.before_reset_time, sensor.reset_readings = start, began, GLITCH_READINGS
-            start, began = sensor.raw, sensor.time
+                sensor.before_reset = start
+                sensor.before_reset_time = began
+                sensor.reset_readings = GLITCH_READINGS
+            start = sensor.raw
+            began = sensor.time
         elif value < reset:
             return math.nan, 0.0
         else:
             sensor.register_time = time
             return 0.0, float(time - began)
-    sensor.register, sensor.register_time = value, time
+    sensor.register = value
+    sensor.register_time = time
     return (value - start) * HOUR / (time - began), float(time - began)

@@ -5,11 +5,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from sensieve.candidates import SCORED, Block, Detail, join
-from sensieve.compiled import Array
 from sensieve.content.grouping import in_order
 from sensieve.content.sensors import Sensors
-from sensieve.state import pack
+from sensieve.core.arrays import Array, join_rows
+from sensieve.core.state.packing import pack
+from sensieve.protocol.candidates import Block, Detail
+from sensieve.protocol.scored import SCORED
 
 NO_POSITION = -1  # news is not tied to a record; the context stage knows a repeat by its `since`
 
@@ -29,7 +30,8 @@ class Outbox:
     ) -> None:
         chosen, positions, (order, parts) = np.flatnonzero(forward), readings["position"], in_order(fleets)
         for fleet, part in parts.items():
-            first, last = positions.item(order.item(part.start)), positions.item(order.item(part.stop - 1))
+            first = positions.item(order.item(part.start))
+            last = positions.item(order.item(part.stop - 1))
             self._spans[fleet] = self._spans.get(fleet, (first, last))[0], last
         self._add(rows[chosen], fleets[chosen], readings.take(chosen), list(map(details.get, chosen.tolist())))
 
@@ -44,8 +46,11 @@ class Outbox:
         """By default, news is for each sensor's own fleet and dates from its latest reading."""
         if not len(rows):
             return
-        table, news = self._sensors.table.rows, np.zeros(len(rows), SCORED)
-        news["position"], news["event"], news["time"] = NO_POSITION, events, times
+        table = self._sensors.table.rows
+        news = np.zeros(len(rows), SCORED)
+        news["position"] = NO_POSITION
+        news["event"] = events
+        news["time"] = times
         news["due"] = times
         news["since"] = table["time"][rows] if since is None else since
         for name in "id_hash", "detector", "variant":
@@ -59,11 +64,15 @@ class Outbox:
         if not self._rows:
             return []
         order, parts = in_order(np.concatenate(self._fleets))
-        rows, clocks, blocks = join(self._rows).take(order), self._sensors.clocks["time"], []
-        ids, details = [self._ids[i] for i in order.tolist()], [self._details[i] for i in order.tolist()]
+        rows = join_rows(self._rows).take(order)
+        clocks = self._sensors.clocks["time"]
+        blocks = []
+        ids = [self._ids[i] for i in order.tolist()]
+        details = [self._details[i] for i in order.tolist()]
         for fleet in sorted(self._spans.keys() | parts.keys()):
-            name, part = self._sensors.fleets.items[fleet], parts.get(fleet, slice(0))
-            summaries = pack(join(self._summaries[fleet])) if fleet in self._summaries else None
+            name = self._sensors.fleets.items[fleet]
+            part = parts.get(fleet, slice(0))
+            summaries = pack(join_rows(self._summaries[fleet])) if fleet in self._summaries else None
             span = self._spans.get(fleet, (0, -1))
             blocks.append(Block(name, int(clocks[fleet]), pack(rows[part]), ids[part], details[part], summaries, span))
         return blocks

@@ -1,15 +1,13 @@
 """The configuration's rules as rows that kernels read, and what they do to any detector's verdict."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from sensieve.candidates import LIMIT
-from sensieve.compiled import Array, Row, helper
 from sensieve.config.settings import Rule
-from sensieve.detectors.base import LARGEST_SCORE, Detector
-from sensieve.times import NEVER, parse_duration
+from sensieve.core.arrays import Array
+from sensieve.core.times import NEVER, parse_duration
+from sensieve.detectors.base import BatchDetector
 
 LEARNED = 0  # for `stuck_after` and `silent_after`: from the sensor's own past
 GAUGE, CUMULATIVE, UNDECIDED = range(3)
@@ -32,7 +30,7 @@ RULE = np.dtype(
 )
 
 
-def as_rows(rules: Sequence[Rule], detectors: Sequence[Detector]) -> Array:
+def as_rows(rules: Sequence[Rule], detectors: Sequence[BatchDetector]) -> Array:
     rows = [
         (
             detector.warmup_readings,
@@ -55,14 +53,3 @@ def as_rows(rules: Sequence[Rule], detectors: Sequence[Detector]) -> Array:
         for rule, detector in zip(rules, detectors, strict=True)
     ]
     return np.array(rows, RULE)
-
-
-@helper
-def apply_limits(rule: Row, reading: Row) -> None:
-    """A hard limit holds from the first reading on, whatever has been learned."""
-    excess = max(reading.value - rule.highest, rule.lowest - reading.value)
-    if excess > 0:
-        size = reading.upper - reading.lower if reading.warm else abs(reading.value) + excess
-        score = min(1 + excess / size, LARGEST_SCORE)
-        reading.score = score if math.isnan(reading.score) else max(score, reading.score)
-        reading.signal, reading.lower, reading.upper = LIMIT, rule.lowest, rule.highest

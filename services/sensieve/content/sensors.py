@@ -11,16 +11,28 @@ import numpy as np
 from msgspec import Struct, msgpack
 
 from sensieve import detectors
-from sensieve.background import Starter, when_needed
-from sensieve.compiled import Array
 from sensieve.config import Attributes, Config, fleet_of
-from sensieve.content import health, intake, meters, signature, watching, windows
+from sensieve.content import health, intake, maintenance, meters, signature, watch_list
 from sensieve.content.machines import Machines, Verdicts
-from sensieve.records import MOST_SHOWN, Batch, Silence
-from sensieve.state import Changes, Fields, Packed, SensorTable, Table, Texts, gather, pack, unpack
-from sensieve.times import NEVER
+from sensieve.content.machines.machine import Machine
+from sensieve.core.arrays import Array
+from sensieve.core.background import Starter, when_needed
+from sensieve.core.limits import MOST_SHOWN
+from sensieve.core.state.fields import Changes, Fields, Stateful, snapshot_of, take_changes_of
+from sensieve.core.state.migrations import Added
+from sensieve.core.state.packing import Packed, pack, unpack
+from sensieve.core.state.table import SensorTable, StateTable
+from sensieve.core.state.texts import TextColumn
+from sensieve.core.times import NEVER
+from sensieve.protocol.records import Batch, MaintenanceWindow
 
-SENSOR = np.dtype(intake.FIELDS + health.FIELDS + meters.FIELDS + watching.FIELDS + windows.FIELDS + signature.FIELDS)
+SENSOR = np.dtype(
+    intake.FIELDS + health.FIELDS + meters.FIELDS + watch_list.FIELDS + maintenance.FIELDS + signature.FIELDS
+)
+SENSOR_MIGRATIONS = tuple(
+    Added(name, 0) for name in ("variant", "watched", "windows", "muted_until", "muted_at", "relearned")
+)
+CLOCK_MIGRATIONS = (Added("witnessed", -NEVER), Added("lowest", NEVER), Added("records", 0), Added("record", -1))
 FEW_FLEETS = 100  # so many keep their clocks when they are empty
 
 Lookup = Callable[[Sequence[str]], Mapping[str, bytes]]
@@ -57,16 +69,17 @@ class _Portable(Struct):
 class Sensors:
     def __init__(self, config: Config, fields: Fields, start: Starter = when_needed) -> None:
         self._config = config
-        self.windows = windows.Windows()
-        self.watch_list = watching.WatchList(config.settings.watch, MOST_SHOWN)
+        self.windows = maintenance.MaintenanceSchedule()
+        self.watch_list = watch_list.WatchList(config.settings.watch, MOST_SHOWN)
         self.machines = Machines(config, fields, start)
         self.detectors = [detectors.build(rule) for rule in config.rules]
         for each in self.detectors:
             each.start = start
         self._codes = [detectors.REGISTRY.index(type(each)) for each in self.detectors]
-        self.table = SensorTable("sensor", SENSOR, fields)
+        self.table = SensorTable("sensor", SENSOR, fields, SENSOR_MIGRATIONS)
         self.states = [
-            Table(f"detector.{kind.name}", kind.state_for(self.detectors), fields) for kind in detectors.REGISTRY
+            StateTable(f"detector.{kind.name}", kind.state_for(self.detectors), fields, kind.migrations)
+            for kind in detectors.REGISTRY
         ]
         self.zones = _Codes[ZoneInfo]()
         self.fleets = _Codes[str]()
@@ -75,13 +88,13 @@ class Sensors:
         self._forgotten = 0
         if "clocks" in fields:
             names, packed = msgpack.decode(fields["clocks"], type=tuple[list[str], Packed])
-            self._clocks = unpack(packed, health.CLOCK)
+            self._clocks = unpack(packed, health.CLOCK, CLOCK_MIGRATIONS)
             self._clocks["due"] = -NEVER  # the rules may have changed
             for name in names:
                 self.fleets.code(name)
         self._moving: set[int] = set()  # rows whose fleet is no longer the one that last heard from them
-        self._reported = Texts("sensor.reported", fields)  # the text in the first reading's context, as JSON
-        self._fleet = Texts("sensor.fleet", fields)
+        self._reported = TextColumn("sensor.reported", fields)  # the text in the first reading's context, as JSON
+        self._fleet = TextColumn("sensor.fleet", fields)
         self._configure(list(self.table.row_of.values()))
 
     @property
@@ -109,7 +122,8 @@ class Sensors:
         added = self.table.add(list(firsts))
         digests = b"".join(hashlib.blake2b(sensor_id.encode(), digest_size=8).digest() for sensor_id in firsts)
         table = self.table.rows
-        table["id_hash"][added], table["slot"][added] = np.frombuffer(digests, ">u8"), -1
+        table["id_hash"][added] = np.frombuffer(digests, ">u8")
+        table["slot"][added] = -1
         for row, index in zip(added.tolist(), firsts.values(), strict=True):
             text = {key: value for key, value in (batch.context_at(index) or {}).items() if isinstance(value, str)}
             self._reported[row] = _json(text) if text else ""
@@ -129,10 +143,11 @@ class Sensors:
         )  # sensors until now
         return *judged, lambda ids: {each: found[each] for each in ids if each in found}
 
-    def set_silences(self, silences: Sequence[Silence]) -> None:
+    def set_silences(self, silences: Sequence[MaintenanceWindow]) -> None:
         """They are not part of the state, and must be given again after a restore."""
         if silences != self.windows.silences:
-            self.windows, rows = windows.Windows(silences), self.table.row_of
+            self.windows = maintenance.MaintenanceSchedule(silences)
+            rows = self.table.row_of
             if rows:
                 self.table.rows["windows"][list(rows.values())] = list(map(self.windows.run_of, rows))
             self.table.rows["muted_until"] = 0  # that window may be gone; the context stage knows a repeat
@@ -158,7 +173,8 @@ class Sensors:
         """This numbers the fleets anew, so it must come between batches."""
         if not self._forgotten or len(self.fleets.items) < min(FEW_FLEETS, self._config.settings.limits.fleets):
             return
-        self._forgotten, codes = 0, self.table.rows["fleet"]
+        self._forgotten = 0
+        codes = self.table.rows["fleet"]
         rows = np.fromiter(self.table.row_of.values(), np.intp)
         used, codes[rows] = np.unique(codes[rows], return_inverse=True)
         self._agenda["fleet"][rows] = codes[rows]
@@ -173,7 +189,8 @@ class Sensors:
 
     def move(self, rows: Array) -> tuple[Array, Array]:
         """Enter moving sensors in their new fleets. Return each one's first index in `rows`, and its old fleet."""
-        indices, old_fleets = [], []
+        indices = []
+        old_fleets = []
         for index, row in enumerate(rows.tolist() if self._moving else ()):
             if row in self._moving:
                 self._moving.remove(row)
@@ -194,10 +211,12 @@ class Sensors:
         """Each sensor's state on its own, for whichever partition it turns up in."""
         exported = {}
         for sensor_id, row in self.table.row_of.items():
-            sensor = self.table.rows[row : row + 1]
+            sensor = self.table.rows[row : row + 1].copy()
             state = self.states[sensor["detector"][0]].rows[sensor["slot"]]
             if machine := self.machines.export(sensor_id):
-                sensor["warm"] = self.machines.by_name[sensor_id].progress.warm
+                sensor["warm"] = Machine(
+                    sensor_id, self.machines.by_name[sensor_id].rule, machine, when_needed
+                ).progress.warm
             portable = _Portable(pack(sensor), pack(state), self._reported[row], self._fleet[row], machine)
             exported[sensor_id] = msgpack.encode(portable)
         return exported
@@ -209,24 +228,33 @@ class Sensors:
             portable = msgpack.decode(data, type=_Portable)
             if portable.machine:
                 self.machines.adopt(self.table.ids[row], portable.machine)
-            sensor = unpack(portable.sensor, SENSOR)
+            sensor = unpack(portable.sensor, SENSOR, SENSOR_MIGRATIONS)
             states = self.states[sensor["detector"][0]]
             sensor["slot"] = states.allocate(1)
-            states.rows[sensor["slot"]] = unpack(portable.detector, states.rows.dtype)
-            sensor["trained"], sensor["silent"], sensor["stuck"] = True, False, False
+            states.rows[sensor["slot"]] = unpack(
+                portable.detector, states.rows.dtype, detectors.REGISTRY[sensor["detector"][0]].migrations
+            )
+            sensor["trained"] = True
+            sensor["silent"] = False
+            sensor["stuck"] = False
             self.table.rows[row] = sensor[0]
             self._reported[row], self._fleet[row] = sys.intern(portable.reported), sys.intern(portable.fleet)
         self._configure(rows)
 
-    def changes(self, *, everything: bool = False) -> Changes:
-        changes = gather([self.table, self.machines, *self.states, self._reported, self._fleet], everything=everything)
+    def snapshot(self) -> Changes:
+        parts: list[Stateful] = [self.table, self.machines, *self.states, self._reported, self._fleet]
+        return snapshot_of(parts) | {"clocks": msgpack.encode((self.fleets.items, pack(self.clocks)))}
+
+    def take_changes(self) -> Changes:
+        changes = take_changes_of([self.table, self.machines, *self.states, self._reported, self._fleet])
         if changes:
             changes["clocks"] = msgpack.encode((self.fleets.items, pack(self.clocks)))
         return changes
 
     def _within_limits(self, batch: Batch, firsts: dict[str, int]) -> dict[str, int]:
         limits = self._config.settings.limits
-        room, fleet_room = limits.sensors - len(self.table), limits.fleets - len(self.fleets.items)
+        room = limits.sensors - len(self.table)
+        fleet_room = limits.fleets - len(self.fleets.items)
         if len(firsts) <= min(room, fleet_room):
             return firsts
         admitted: dict[str, int] = {}
@@ -260,7 +288,11 @@ class Sensors:
         """Apply today's configuration, which may differ from the one that the state was stored under."""
         if not rows:
             return
-        config, ids, table, places, settings = self._config, self.table.ids.values, self.table.rows, {}, []
+        config = self._config
+        ids = self.table.ids.values
+        table = self.table.rows
+        places = {}
+        settings = []
         for row in rows:
             sensor_id = ids[row]
             if (key := (self._reported[row], sensor_id if sensor_id in config.table else "")) not in places:
@@ -275,32 +307,40 @@ class Sensors:
                 self._fleet[row] = self.fleets.items[fleet]
             elif heard != self.fleets.items[fleet]:
                 self._moving.add(row)
-            shared, watched = config.as_covariate(sensor_id) is not None, self.watch_list.admit(sensor_id)
+            shared = config.as_covariate(sensor_id) is not None
+            watched = self.watch_list.admit(sensor_id)
             settings.append(
                 (self._rule_of(sensor_id, attributes), zone, fleet, shared, watched, *self.windows.run_of(sensor_id))
             )
-        chosen, columns = np.array(rows), np.array(settings)
+        chosen = np.array(rows)
+        columns = np.array(settings)
         for place, name in enumerate(("rule", "zone", "fleet", "shared", "watched")):
             table[name][chosen] = columns[:, place]
         table["windows"][chosen] = columns[:, -2:]
         if len(table) > len(self._agenda):
             self._agenda = np.concatenate([self._agenda, np.full(len(table), health.NOTHING_DUE)])
-        self._agenda["fleet"][chosen], self._agenda["due"][chosen] = columns[:, 2], -NEVER
+        self._agenda["fleet"][chosen] = columns[:, 2]
+        self._agenda["due"][chosen] = -NEVER
         for rule in np.unique(columns[:, 0]).tolist():
             self._give_states(chosen[columns[:, 0] == rule], rule)
 
     def _give_states(self, rows: Array, rule: int) -> None:
         """A fresh one to each sensor of this rule that has none, or that of another detector."""
-        table, detector, code = self.table.rows, self.detectors[rule], self._codes[rule]
-        slots, kinds = table["slot"][rows], table["detector"][rows]
+        table = self.table.rows
+        detector = self.detectors[rule]
+        code = self._codes[rule]
+        slots = table["slot"][rows]
+        kinds = table["detector"][rows]
         same = (slots >= 0) & (kinds == code) & (table["variant"][rows] == detector.variant)
         same[same] = detector.fits(self.states[code].rows, slots[same])
         for kind in np.unique(kinds[~same & (slots >= 0)]).tolist():
             self.states[kind].release(slots[~same & (slots >= 0) & (kinds == kind)].tolist())
         if len(rows := rows[~same]):
-            table["detector"][rows], table["variant"][rows] = code, detector.variant
+            table["detector"][rows] = code
+            table["variant"][rows] = detector.variant
             table["slot"][rows] = self.states[code].allocate(len(rows))
-            table["learning_count"][rows], table["warm"][rows] = 0, False
+            table["learning_count"][rows] = 0
+            table["warm"][rows] = False
             self.table.touch(rows)
 
 

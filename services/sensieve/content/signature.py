@@ -4,9 +4,12 @@ import math
 
 import numpy as np
 
-from sensieve.candidates import FULL_HISTORY, MACHINE, NO_HISTORY, SHAPE_STEP, SOME_HISTORY
-from sensieve.compiled import Array, Row, helper, kernel, on_stack
-from sensieve.times import DAY, EPOCH_HOUR_OF_WEEK, HOUR, HOURS_IN_WEEK
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper, kernel, on_stack
+from sensieve.core.times import DAY, EPOCH_HOUR_OF_WEEK, HOUR, HOURS_IN_WEEK
+from sensieve.protocol.candidates import SHAPE_STEP
+from sensieve.protocol.scored import FULL_HISTORY, NO_HISTORY, SOME_HISTORY
+from sensieve.protocol.signals import MACHINE
 
 DAYS_IN_WEEK = 7
 WEEKS_REMEMBERED = 4
@@ -41,24 +44,30 @@ def follow(sensors: Array, rows: Array, readings: Array, signed: Array, shapes: 
     scratch = on_stack(DAYS_IN_WEEK, np.float64)
     signatures = 0
     for i in range(len(readings)):
-        sensor, reading = sensors[rows[i]], readings[i]
+        sensor = sensors[rows[i]]
+        reading = readings[i]
         if reading.signal == MACHINE:  # it has no weekly shape, and no peers
             continue
         hour = reading.local // HOUR
         if reading.afresh:
             sensor.visits[:] = 0
-            sensor.origin, sensor.hour_count, sensor.misses, sensor.miss = reading.value, 0, 0, 0.0
+            sensor.origin = reading.value
+            sensor.hour_count = 0
+            sensor.misses = 0
+            sensor.miss = 0.0
         if sensor.hour_count == 0 or hour != sensor.hour:
             if sensor.hour_count:
                 _learn_hour(sensor)
             _begin_hour(sensor, hour, scratch)
-        reading.history, reading.rest = sensor.history, sensor.sunday
+        reading.history = sensor.history
+        reading.rest = sensor.sunday
         if math.isnan(reading.usual):  # a seasonal detector knows better
             reading.usual = sensor.usual
         sensor.hour_sum += reading.value
         sensor.hour_count += 1
         if reading.warm and not reading.muted and _signature_due(sensor, reading):
-            sensor.signed_time, sensor.signed_count = reading.time, reading.count
+            sensor.signed_time = reading.time
+            sensor.signed_count = reading.count
             _sign(sensor, shapes[signatures], scratch)
             signed[i] = True
             signatures += 1
@@ -76,7 +85,9 @@ def _signature_due(sensor: Row, reading: Row) -> bool:
 
 @helper
 def _begin_hour(sensor: Row, hour: int, scratch: Array) -> None:
-    sensor.hour, sensor.hour_sum, sensor.hour_count = hour, 0.0, 0
+    sensor.hour = hour
+    sensor.hour_sum = 0.0
+    sensor.hour_count = 0
     cell = (hour + EPOCH_HOUR_OF_WEEK) % HOURS_IN_WEEK
     sunday = HOURS_IN_WEEK - 24 + cell % 24
     sensor.sunday = sensor.week[sunday] - sensor.week[cell] if sensor.visits[sunday] and sensor.visits[cell] else 0.0
@@ -130,7 +141,8 @@ def _learn_hour(sensor: Row) -> None:
 @helper
 def _sign(sensor: Row, shape: Array, scratch: Array) -> None:
     """Write the week in standard deviations about its mean, and move the origin to that mean."""
-    total, seen = 0.0, 0
+    total = 0.0
+    seen = 0
     for cell in range(HOURS_IN_WEEK):
         if sensor.visits[cell]:
             total += sensor.week[cell]
@@ -138,7 +150,8 @@ def _sign(sensor: Row, shape: Array, scratch: Array) -> None:
     shape[:] = 0
     if seen == 0:
         return
-    centre, squares = total / seen, 0.0
+    centre = total / seen
+    squares = 0.0
     sensor.origin += centre
     for cell in range(HOURS_IN_WEEK):
         if sensor.visits[cell]:

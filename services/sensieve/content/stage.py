@@ -6,19 +6,24 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sensieve import detectors
-from sensieve.background import Starter, when_needed
-from sensieve.candidates import EXPIRED, MACHINE, MAINTAINED, MOVED, SCORED, SILENT, Block, Detail, join
-from sensieve.compiled import Array
 from sensieve.config import Config
 from sensieve.config.settings import Rule
 from sensieve.content import health, intake, rules, signature, summaries
+from sensieve.content.detector_runner import DetectorRunner
+from sensieve.content.fates import ACCEPTED, CHANNEL, FILLED, FUTURE, MISSING, SKIP_CAUSES
 from sensieve.content.machines import Verdicts
 from sensieve.content.outbox import Outbox
-from sensieve.content.scoring import Scorer
 from sensieve.content.sensors import Lookup, Sensors
-from sensieve.records import LARGEST_VALUE, Batch, Context
-from sensieve.state import Changes, Fields
-from sensieve.times import HOURS_IN_WEEK, NEVER
+from sensieve.core.arrays import Array, join_rows
+from sensieve.core.background import Starter, when_needed
+from sensieve.core.limits import LARGEST_VALUE
+from sensieve.core.state.fields import Changes, Fields
+from sensieve.core.times import HOURS_IN_WEEK, NEVER
+from sensieve.protocol.candidates import Block, Detail
+from sensieve.protocol.news import EXPIRED, MAINTAINED, MOVED, SILENT
+from sensieve.protocol.records import Batch, Context
+from sensieve.protocol.scored import SCORED
+from sensieve.protocol.signals import MACHINE
 
 NO_CLOCK = NEVER // 2  # for `now`, when every stamp is in the past
 
@@ -34,26 +39,26 @@ class Scored:
 
     @property
     def taken(self) -> Array:
-        return np.flatnonzero(self.fates == intake.ACCEPTED)
+        return np.flatnonzero(self.fates == ACCEPTED)
 
     @property
     def accepted(self) -> int:
         """A machine's row stands in the place of one of its channels' readings."""
-        return len(self.readings) + int(np.count_nonzero(self.fates == intake.CHANNEL))
+        return len(self.readings) + int(np.count_nonzero(self.fates == CHANNEL))
 
     @property
     def skipped(self) -> Counter[str]:
         if not self.fates.any():
             return Counter()
-        fates = np.where(self.fates == intake.FILLED, intake.MISSING, self.fates)
-        return +Counter(dict(zip(intake.SKIP_CAUSES, np.bincount(fates).tolist()[1:], strict=False)))
+        fates = np.where(self.fates == FILLED, MISSING, self.fates)
+        return +Counter(dict(zip(SKIP_CAUSES, np.bincount(fates).tolist()[1:], strict=False)))
 
     def with_filled(self) -> tuple[Array, Array]:
         """The accepted and the filled readings in their order, and their places in the batch."""
         if not len(self.filled):
             return self.readings, self.taken
-        places = np.concatenate([self.taken, np.flatnonzero(self.fates == intake.FILLED)])
-        return join([self.readings, self.filled]).take(np.argsort(places)), np.sort(places)
+        places = np.concatenate([self.taken, np.flatnonzero(self.fates == FILLED)])
+        return join_rows([self.readings, self.filled]).take(np.argsort(places)), np.sort(places)
 
     @property
     def flags(self) -> int:
@@ -76,7 +81,7 @@ class ContentStage:
         self.sensors = Sensors(config, fields or {}, start)
         self._detectors = self.sensors.detectors
         self._rules = rules.as_rows(config.rules, self._detectors)
-        self._scorer = Scorer(config, self._detectors, self.sensors)
+        self._scorer = DetectorRunner(config, self._detectors, self.sensors)
         self.longest_moment = self._scorer.longest_moment
 
     def process(self, batch: Batch, trained: Lookup | None = None, now: int = NO_CLOCK) -> Scored:
@@ -90,26 +95,31 @@ class ContentStage:
         joined, fates, verdicts, trained = self.sensors.join_channels(batch, trained, now)
         scored = self._process(joined, trained, now, verdicts)
         rows = joined.sensor >= len(batch.ids)
-        scored.fates = np.where(rows | (fates == intake.ACCEPTED), scored.fates, fates)
+        scored.fates = np.where(rows | (fates == ACCEPTED), scored.fates, fates)
         scored.machines = {place: joined.ids[joined.sensor[place]] for place in np.flatnonzero(rows).tolist()}
         return scored
 
     def _process(self, batch: Batch, trained: Lookup | None, now: int, verdicts: Verdicts | None) -> Scored:
-        outbox, parts = Outbox(self.sensors), []
+        outbox = Outbox(self.sensors)
+        parts = []
         while True:
             parts.append(self._run(batch, trained, now, outbox, verdicts))
             self._sweep(self.sensors.clocks, now, outbox)
             if len(parts[-1].fates) == len(batch):
                 break
-            batch, trained = batch[len(parts[-1].fates) :], None
-        readings, filled = join([part.readings for part in parts]), join([part.filled for part in parts])
-        fates, cleansing = np.concatenate([p.fates for p in parts]), np.concatenate([p.cleansing for p in parts])
+            batch = batch[len(parts[-1].fates) :]
+            trained = None
+        readings = join_rows([part.readings for part in parts])
+        filled = join_rows([part.filled for part in parts])
+        fates = np.concatenate([p.fates for p in parts])
+        cleansing = np.concatenate([p.cleansing for p in parts])
         return Scored(readings, fates, filled, cleansing, outbox.blocks())
 
     def idle(self, now: int) -> list[Block]:
         """Every reading sent by `now` has been judged. In a live fleet, event time goes on with the wall clock."""
         self.sensors.drop_empty_fleets()
-        clocks, outbox = health.run_on(self.sensors.clocks, now), Outbox(self.sensors)
+        clocks = health.run_on(self.sensors.clocks, now)
+        outbox = Outbox(self.sensors)
         self._sweep(clocks, now, outbox)
         self.sensors.clocks["due"] = clocks["due"]
         return outbox.blocks()
@@ -118,17 +128,23 @@ class ContentStage:
         """What the sensor's detector would expect at these times, with nothing after its `last` SCORED row."""
         return self._scorer.expect(self.sensors.table.row_of[sensor_id], last, times)
 
-    def changes(self, *, everything: bool = False) -> Changes:
-        return self.sensors.changes(everything=everything)
+    def snapshot(self) -> Changes:
+        return self.sensors.snapshot()
+
+    def take_changes(self) -> Changes:
+        return self.sensors.take_changes()
 
     def _run(self, batch: Batch, trained: Lookup | None, now: int, outbox: Outbox, verdicts: Verdicts | None) -> Scored:
         """As much of the batch as comes before a sensor that has expired."""
-        sensors, values = self.sensors, self._config.without_sentinels(batch)
+        sensors = self.sensors
+        values = self._config.without_sentinels(batch)
         usable = np.abs(values) <= LARGEST_VALUE
         rows = sensors.rows_for(batch, usable, trained)
         table = sensors.table.rows
-        readings, forward = np.zeros(len(batch), SCORED), np.zeros(len(batch), bool)
-        fates, silences = np.zeros(len(batch), np.uint8), np.full((len(batch), 3), NEVER)
+        readings = np.zeros(len(batch), SCORED)
+        forward = np.zeros(len(batch), bool)
+        fates = np.zeros(len(batch), np.uint8)
+        silences = np.full((len(batch), 3), NEVER)
         columns = rows, batch.time, values, batch.record
         end = intake.accept(
             table,
@@ -149,20 +165,24 @@ class ContentStage:
         muted = np.flatnonzero(silences[:, 2] != NEVER)
         outbox.add_news(rows[muted], MAINTAINED, silences[muted, 2])
 
-        if len(strays := rows[fates == intake.FUTURE]):
+        if len(strays := rows[fates == FUTURE]):
             sensors.forget(np.unique(strays[table["count"][strays] == 0]))
 
-        taken, cleansing = (
-            np.flatnonzero((fates[:end] == intake.ACCEPTED) | (fates[:end] == intake.FILLED)),
-            np.zeros(end, bool),
-        )
-        rows, readings, forward = rows[taken], readings[: len(taken)], forward[: len(taken)]
-        readings["position"], cleansing[taken] = batch.position[taken], self._rules["cleanses"][table["rule"][rows]]
+        taken = np.flatnonzero((fates[:end] == ACCEPTED) | (fates[:end] == FILLED))
+        cleansing = np.zeros(end, bool)
+        rows = rows[taken]
+        readings = readings[: len(taken)]
+        forward = forward[: len(taken)]
+        readings["position"] = batch.position[taken]
+        cleansing[taken] = self._rules["cleanses"][table["rule"][rows]]
         self._scorer.score(batch, taken, rows, readings)
         filled = readings.take(np.flatnonzero(readings["probe"]))
         if len(filled):
             real = np.flatnonzero(~readings["probe"])
-            taken, rows, readings, forward = taken[real], rows[real], readings.take(real), forward[real]
+            taken = taken[real]
+            rows = rows[real]
+            readings = readings.take(real)
+            forward = forward[real]
         moved, old_fleets = sensors.move(rows)
         outbox.add_news(rows[moved], MOVED, readings["time"][moved] + self.longest_moment, fleets=old_fleets)
         named = verdicts.apply(table, rows, readings) if verdicts else {}
@@ -183,7 +203,8 @@ class ContentStage:
     def _select(self, rows: Array, readings: Array, forward: Array) -> dict[int, Detail]:
         """Mark the candidates in `forward`, and return the details of those that have any."""
         table = self.sensors.table.rows
-        signed, shapes = np.zeros(len(rows), bool), np.empty((len(rows), HOURS_IN_WEEK), np.int8)
+        signed = np.zeros(len(rows), bool)
+        shapes = np.empty((len(rows), HOURS_IN_WEEK), np.int8)
         signature.follow(table, rows, readings, signed, shapes)
         details = {
             index: Detail(None, shape.tobytes(), self.sensors.attributes(rows[index]))
@@ -224,7 +245,9 @@ class ContentStage:
         found = health.sweep(
             table.rows, self.sensors.agenda, self._rules, self.sensors.windows.rows, clocks, now, rows, events, times
         )
-        rows, events, times = rows[:found], events[:found], times[:found]
+        rows = rows[:found]
+        events = events[:found]
+        times = times[:found]
         table.touch(rows)
         known = (events != EXPIRED) | table.rows["warm"][rows] | table.rows["silent"][rows]  # to the context stage
         known |= (table.rows["follow_up"][rows] > 0) | self._greets

@@ -6,10 +6,12 @@ Sums are whole numbers, so they add up to the same in any order.
 
 import numpy as np
 
-from sensieve.candidates import EARLY, MOST_WITNESSES, SUMMARY, summed
-from sensieve.compiled import Array, kernel
 from sensieve.config.settings import ContextSection
-from sensieve.times import SECOND, parse_duration
+from sensieve.core.arrays import Array
+from sensieve.core.compiled import kernel
+from sensieve.core.times import SECOND, parse_duration
+from sensieve.protocol.moments import EARLY_PARTS
+from sensieve.protocol.summaries import MOST_WITNESSES, SUMMARY, summary_terms
 
 USUAL_MOMENT = 5 * SECOND
 
@@ -27,8 +29,9 @@ def set_moments(readings: Array, windows: Array, longest: int) -> None:
         while rung < len(windows) - 1 and windows[rung] < 0.9 * reading.cadence:
             rung += 1
         moment = min(windows[rung], longest)
-        reading.local += windows[rung] // EARLY
-        reading.rung, reading.due = rung, -(-reading.time // moment) * moment
+        reading.local += windows[rung] // EARLY_PARTS
+        reading.rung = rung
+        reading.due = -(-reading.time // moment) * moment
 
 
 def summarise(readings: Array, fleets: Array, forward: Array) -> tuple[Array, Array]:
@@ -48,9 +51,11 @@ def summarise(readings: Array, fleets: Array, forward: Array) -> tuple[Array, Ar
 @kernel
 def _starts(readings: Array, fleets: Array, order: Array) -> Array:
     """Where in `order` each summary's readings begin, and where the last end."""
-    starts, count = np.empty(len(order) + 1, np.intp), 0
+    starts = np.empty(len(order) + 1, np.intp)
+    count = 0
     for place in range(len(order)):
-        i, j = order[place], order[place - 1]
+        i = order[place]
+        j = order[place - 1]
         if (
             not place
             or fleets[i] != fleets[j]
@@ -66,14 +71,17 @@ def _starts(readings: Array, fleets: Array, order: Array) -> Array:
 @kernel
 def _sum(readings: Array, order: Array, starts: Array, forward: Array, summaries: Array) -> None:
     for number in range(len(summaries)):
-        summary, calm = summaries[number], 0
+        summary = summaries[number]
+        calm = 0
         members = order[starts[number] : starts[number + 1]]
         for i in members:
             reading = readings[i]
-            summary.due, summary.rung = reading.due, reading.rung
-            for column, term in enumerate(summed(reading)):
+            summary.due = reading.due
+            summary.rung = reading.rung
+            for column, term in enumerate(summary_terms(reading)):
                 summary.sums[column] += term
             calm += reading.moved == 0
         if calm <= MOST_WITNESSES:
             for i in members:
-                readings[i].witness, forward[i] = not forward[i], True
+                readings[i].witness = not forward[i]
+                forward[i] = True

@@ -10,22 +10,26 @@ from sensieve.alerts import tracking
 from sensieve.alerts.fleet_incident import FleetIncident
 from sensieve.alerts.incidents import Incidents
 from sensieve.alerts.reasons import Verdict
-from sensieve.candidates import EXPIRED, MAINTAINED, MOVED, SILENT
-from sensieve.compiled import Array, Row
 from sensieve.config.settings import ContextSection
-from sensieve.context import judge, profiles
-from sensieve.context.covariates import Covariates
-from sensieve.context.departed import Departed
-from sensieve.context.events import Events
-from sensieve.context.held import Candidates
-from sensieve.context.peers import Peers, stands_out
-from sensieve.context.profiles import Profiles
-from sensieve.context.waiting import WaitingRoom
-from sensieve.formats.calendars import Calendar
-from sensieve.records import Alert
-from sensieve.state import Changes, Fields, SensorTable, copy_fields, gather, present
+from sensieve.context import judge
+from sensieve.context.evidence.covariates import Covariates
+from sensieve.context.evidence.fleet_events import FleetEvents
+from sensieve.context.evidence.peers import Peers, stands_out
+from sensieve.context.ordering.departed import Departed
+from sensieve.context.ordering.waiting_blocks import Candidates
+from sensieve.context.ordering.waiting_room import WaitingRoom
+from sensieve.context.profiles import fleet_profiles
+from sensieve.context.profiles.fleet_profiles import Profiles
+from sensieve.core.arrays import Array, Row, copy_fields
+from sensieve.core.state.fields import Changes, Fields, Stateful, present, snapshot_of, take_changes_of
+from sensieve.core.state.migrations import Added
+from sensieve.core.state.table import SensorTable
+from sensieve.formats.side_tables.calendars import Calendar
+from sensieve.protocol.news import ENDS_INCIDENTS, IS_NEWS, MAINTAINED, MOVED
+from sensieve.protocol.records import Alert
 
-MEMBER = np.dtype([("id_hash", "u8"), *judge.FIELDS, *profiles.FIELDS, *tracking.FIELDS])
+MEMBER = np.dtype([("id_hash", "u8"), *judge.FIELDS, *fleet_profiles.FIELDS, *tracking.FIELDS])
+MEMBER_MIGRATIONS = (Added("muted_at", 0), Added("latest", 0.0))
 
 
 @dataclass
@@ -46,27 +50,40 @@ class Fleet:
         self._settings = settings
         self._calendar = calendar
         self._peers = Peers(fields)
-        self._events = Events(fields)
+        self._events = FleetEvents(fields)
         self._departed = Departed(fields)
         self.waiting = WaitingRoom(fields)
-        self.members = SensorTable("member", MEMBER, fields)
+        self.members = SensorTable("member", MEMBER, fields, MEMBER_MIGRATIONS)
         self.profiles = Profiles(settings, self.members, fields)
         self.covariates = Covariates(fields)
         self.incidents = Incidents(name, self.members, fields)
         self.fleet_incident = FleetIncident(name, fields)
+        self._parts: list[Stateful] = [
+            self.waiting,
+            self.members,
+            self.profiles,
+            self.covariates,
+            self._peers,
+            self._events,
+            self._departed,
+            self.incidents,
+            self.fleet_incident,
+        ]
 
     def release(self, horizon: int, outcome: Outcome) -> None:
         """Judge the waiting candidates from before `horizon`, in runs between which the members may change."""
-        due, summaries = self.waiting.release(horizon), self.waiting.release_summaries(horizon)
+        due = self.waiting.release(horizon)
+        summaries = self.waiting.release_summaries(horizon)
         if not len(due) and not len(summaries):
             return
         outcome.judged += len(due)
         peers = self._peers.of(due.rows, summaries)
         kept = np.flatnonzero(~due.rows["witness"] | (stands_out(peers) & self._settings.enabled))
         if len(kept) < len(due):
-            due, peers = due[kept], peers.take(kept)
+            due = due[kept]
+            peers = peers.take(kept)
         due.rows["witness"] = False
-        for start, stop in pairwise([-1, *np.flatnonzero(due.rows["event"] >= EXPIRED).tolist(), len(due)]):
+        for start, stop in pairwise([-1, *np.flatnonzero(ENDS_INCIDENTS[due.rows["event"]]).tolist(), len(due)]):
             if start >= 0 and due.rows["event"][start] == MAINTAINED:
                 self._mute(due.ids[start], int(due.rows["time"][start]), outcome)
             elif start >= 0:
@@ -80,14 +97,17 @@ class Fleet:
     def firing(self) -> list[Alert]:
         return self.incidents.firing() + self.fleet_incident.firing()
 
-    def changes(self, *, everything: bool = False) -> Changes:
-        parts = self.waiting, self.members, self.profiles, self.covariates, self._peers, self._events
-        return gather([*parts, self._departed, self.incidents, self.fleet_incident], everything=everything)
+    def snapshot(self) -> Changes:
+        return snapshot_of(self._parts)
+
+    def take_changes(self) -> Changes:
+        return take_changes_of(self._parts)
 
     def export(self) -> dict[str, bytes]:
         """What the fleet has learned, without its place in any stream and without its open incidents."""
-        self.members.rows["open"] = False
-        return present(gather([self.members, self.profiles, self.covariates], everything=True))
+        members = SensorTable("member", MEMBER, present(self.members.snapshot()))
+        members.rows["open"] = False
+        return present(snapshot_of([members, self.profiles, self.covariates]))
 
     def _until_refresh(self, rows: Array, outcome: Outcome) -> int:
         """Refresh the profiles if the first row makes that due. Return how many rows come before the next time."""
@@ -121,8 +141,10 @@ class Fleet:
 
     def _judge(self, candidates: Candidates, peers: Array, outcome: Outcome) -> None:
         if (repeats := self._departed.repeats(candidates.rows)).any():
-            candidates, peers = candidates[np.flatnonzero(~repeats)], peers.take(np.flatnonzero(~repeats))
-        members, readings = self.members, candidates.rows
+            candidates = candidates[np.flatnonzero(~repeats)]
+            peers = peers.take(np.flatnonzero(~repeats))
+        members = self.members
+        readings = candidates.rows
         rows = members.find(candidates.ids)
         if (rows < 0).any():
             members.add(list(dict.fromkeys(candidates.ids[rows < 0])))
@@ -144,19 +166,21 @@ class Fleet:
 
         outcome.alerts += self.incidents.update(rows, readings, verdict)
         anomalous = readings["score"] >= 1
-        outcome.verdicts.append(readings.take(np.flatnonzero(readings["event"] < SILENT)))
+        outcome.verdicts.append(readings.take(np.flatnonzero(~IS_NEWS[readings["event"]])))
         outcome.confirmed += int(np.count_nonzero(flagged & anomalous))
         outcome.cleared += int(np.count_nonzero(flagged & ~anomalous))
         outcome.raised += int(np.count_nonzero(~flagged & anomalous))
 
     def _weigh(self, candidates: Candidates, rows: Array, situations: Array, outcome: Outcome) -> None:
-        readings, cells = candidates.rows, self.profiles.cells
+        readings = candidates.rows
+        cells = self.profiles.cells
         situations["profile"] = self.profiles.note(rows, candidates.details)
         situations["special_day"] = self._calendar.special(self.name, readings["local"])
         effects, events = self._events.find(readings, candidates.ids, situations, self.profiles.sizes)
         copy_fields(effects, situations)
         outcome.alerts += self.fleet_incident.update(events, readings)
-        covariates, touched = self.covariates.of(readings, candidates.details), np.zeros(len(cells), bool)
+        covariates = self.covariates.of(readings, candidates.details)
+        touched = np.zeros(len(cells), bool)
         learning = cells.rows, touched, float(self._settings.threshold)
         judge.judge(self.members.rows, rows, readings, situations, covariates, detectors.SEASONAL, *learning)
         cells.touch(np.flatnonzero(touched))

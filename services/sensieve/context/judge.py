@@ -4,21 +4,21 @@ import math
 
 import numpy as np
 
-from sensieve.alerts.fleet_incident import LASTING_CALM
-from sensieve.alerts.reasons import ADDED_UP, EVENT, OWN_PAST, PROFILE, SETTLING, SPECIAL_DAY
-from sensieve.candidates import FULL_HISTORY, LIMIT, MOVED_SIGMAS, NO_HISTORY, SHIFTED, apply_rule, residual
-from sensieve.compiled import Array, Row, helper, kernel
-from sensieve.context import gaussians, verdicts
-from sensieve.context.events import EFFECT
-from sensieve.context.gaussians import DEPARTURE, ENOUGH, FEATURES, FIRST_COVARIATE, ONE, USUAL
-from sensieve.context.peers import PEERS
+from sensieve.context.evidence.fleet_events import EFFECT
+from sensieve.context.evidence.peers import PEERS
+from sensieve.context.profiles import gaussians
+from sensieve.context.profiles.gaussians import DEPARTURE, ENOUGH, FEATURES, FIRST_COVARIATE, ONE, USUAL
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper, kernel
+from sensieve.protocol.scored import NO_HISTORY, residual
+from sensieve.protocol.signals import CONTEXT_MAY_REVISE
+from sensieve.scoring.order import Prediction, revise_in_context
 
 CLIP_SIGMAS = 3.0  # one wild value must not widen the band
 CLIP_UNSEEN = 4.0  # in the detector's standard deviations, while a profile has no spread of its own
 FARTHEST_USUAL = 1000.0  # standard deviations; such a "usual" value was a glitch in the sensor's first week
 SPREAD_MEMORY = 400.0  # readings over which a sensor's own spread is averaged
 LEAST_VARIANCE_RATIO = 0.25  # a calm sensor's band narrows to half of its profile's, at most
-SETTLING_READINGS = 32  # the longest memory of a signal
 FLAGS_KEPT = 3
 
 # All that is known of a candidate's surroundings, and then what decided its verdict.
@@ -59,13 +59,14 @@ def judge(
         if not reading.warm:
             continue
         member.history, before = reading.history, reading.score
-        if reading.signal < LIMIT:
+        if CONTEXT_MAY_REVISE[reading.signal]:
             mean, spread = math.nan, math.nan
             if _features(reading, situation, covariates[i], seasonal[reading.detector], x):
                 mean, spread = _predict_and_learn(member, reading, situation, cells, touched, x, tamed, work)
-            situation.ground = _decide(member, reading, situation, mean, spread, threshold, seasonal[reading.detector])
-            if situation.ground != OWN_PAST:
-                apply_rule(reading)
+            prediction = Prediction(mean, spread)
+            situation.ground = revise_in_context(
+                member, reading, situation, prediction, threshold, seasonal[reading.detector]
+            )
         if max(before, reading.score) >= 1:
             _remember(member, reading, situation, before)
 
@@ -117,50 +118,6 @@ def _predict_and_learn(
         for cell in chosen:
             touched[cell] = True
     return mean, own_spread
-
-
-@helper
-def _decide(
-    member: Row, reading: Row, situation: Row, mean: float, spread: float, threshold: float, seasonal: bool
-) -> int:
-    """Context may clear a flag on some history, but needs more to raise a reading that was let pass."""
-    ground, score = OWN_PAST, reading.score
-    if not math.isnan(mean) and (score >= 1 or reading.history == FULL_HISTORY):
-        if not seasonal:
-            verdicts.replace(reading, mean, spread, threshold)
-        elif not situation.side:
-            verdicts.adjust(reading, mean, spread, threshold)
-            if situation.peers:
-                verdicts.compare_with_peers(reading, situation)
-        ground = PROFILE
-    if situation.side and reading.peer:
-        # One that has moved with the event may since have taken it for its new level, and is not staying put.
-        has_moved = reading.time < member.settled
-        if has_moved or reading.moved == situation.side or situation.side * residual(reading) >= MOVED_SIGMAS / 2:
-            _unsettle(member, reading)
-        if has_moved:
-            verdicts.allow_settling(reading, situation, threshold)
-        verdicts.follow_event(reading, situation, has_moved)
-        ground = EVENT
-    elif reading.time < member.settled:
-        if reading.event == SHIFTED:
-            _unsettle(member, reading)
-        if verdicts.allow_settling(reading, situation, threshold):
-            ground = SETTLING
-    if situation.special_day and verdicts.allow_rest(reading):
-        _unsettle(member, reading)
-        ground = SPECIAL_DAY
-    if ground == PROFILE and seasonal and situation.peers and verdicts.add_up(member, reading):
-        return ADDED_UP
-    if (score >= 1) != (reading.score >= 1):
-        verdicts.fit_band(reading)
-    return ground
-
-
-@helper
-def _unsettle(member: Row, reading: Row) -> None:
-    echo = max(int(SETTLING_READINGS * reading.cadence), LASTING_CALM * (reading.event == SHIFTED))
-    member.settled = max(member.settled, reading.time + echo)
 
 
 @helper

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable
 
-from sensieve.candidates import Block, Progress
 from sensieve.config import Config
 from sensieve.context.fleet import Fleet, Outcome
-from sensieve.context.sources import Sources
-from sensieve.formats.calendars import Calendar
-from sensieve.records import Alert
-from sensieve.state import Changes, Fields, by_owner, owned
-from sensieve.times import DAY, HOUR, parse_duration
+from sensieve.context.ordering.senders import Senders
+from sensieve.core.state.fields import Changes, Fields, by_owner, deleted, owned
+from sensieve.core.times import DAY, HOUR, parse_duration
+from sensieve.formats.side_tables.calendars import Calendar
+from sensieve.protocol.candidates import Block, Progress
+from sensieve.protocol.records import Alert
 
 EMPTY_FLEET_STAYS = DAY  # by the wall clock; far longer than any replay reaches back
 
@@ -25,7 +25,7 @@ class ContextStage:
         self._settings = config.settings.context
         self._calendar = Calendar(config.settings)
         self._peer_wait = parse_duration(self._settings.peer_wait)
-        self._sources = Sources(fields)
+        self._sources = Senders(fields)
         by_fleet = by_owner("fleet", fields)
         self.fleets = {name: Fleet(name, self._settings, self._calendar, parts) for name, parts in by_fleet.items()}
         self._waiting = {name for name, fleet in self.fleets.items() if len(fleet.waiting)}
@@ -39,7 +39,7 @@ class ContextStage:
             if isinstance(message, Block):
                 if message.fleet not in self.fleets:
                     self.adopt(message.fleet, {})
-                admitted = self._sources.admit(message.source, message.epoch, message.sent)
+                admitted = self._sources.admit(message.partition, message.epoch, message.sent)
                 self.fleets[message.fleet].waiting.add(message, superseded=not admitted)
                 self._waiting.add(message.fleet)
                 concerned = [message.fleet]
@@ -65,7 +65,7 @@ class ContextStage:
     def drop(self, name: str) -> list[Alert]:
         """Forget a fleet, and return its open incidents."""
         fleet = self.fleets.pop(name)
-        self._whole |= dict.fromkeys(owned("fleet", name, fleet.changes(everything=True)))
+        self._whole |= deleted(owned("fleet", name, fleet.snapshot() | fleet.take_changes()))
         self._waiting.discard(name)
         self._changed.discard(name)
         return fleet.firing()
@@ -73,11 +73,17 @@ class ContextStage:
     def firing(self) -> list[Alert]:
         return [alert for fleet in self.fleets.values() for alert in fleet.firing()]
 
-    def changes(self, *, everything: bool = False) -> Changes:
-        changes, self._whole = self._whole, {}
-        changes |= self._sources.changes() | {"hour": b"%d" % self._hour}
-        for name in self.fleets if everything else self._changed:
-            changes |= owned("fleet", name, self.fleets[name].changes(everything=everything))
+    def snapshot(self) -> Changes:
+        fields = self._sources.snapshot() | {"hour": b"%d" % self._hour}
+        for name, fleet in self.fleets.items():
+            fields |= owned("fleet", name, fleet.snapshot())
+        return fields
+
+    def take_changes(self) -> Changes:
+        changes = self._whole | self._sources.take_changes() | {"hour": b"%d" % self._hour}
+        for name in self._changed:
+            changes |= owned("fleet", name, self.fleets[name].take_changes())
+        self._whole = {}
         self._changed.clear()
         return changes
 

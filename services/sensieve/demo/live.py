@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from sensieve.records import Batch, Context
-from sensieve.times import MINUTE, SECOND
+from sensieve.core.times import MINUTE, SECOND
+from sensieve.protocol.records import Batch, Context
 
 CADENCE = 5 * SECOND
 HISTORY = 120 * MINUTE  # sent first, so that the sensors are past their warm-up
-ROUND, FAULT = 20 * MINUTE, 2 * MINUTE
+ROUND = 20 * MINUTE
+FAULT = 2 * MINUTE
 PER_USE = 8
 USES = {"pump": (60.0, 10 * MINUTE, "m3/h"), "meter": (240.0, 4 * MINUTE, "kW")}  # the level, the period and the unit
 CHANNELS = {"power": 2.0, "flow": 0.5, "vibration": 0.01}
@@ -25,12 +26,14 @@ def readings(start: int, end: int, calm_until: int) -> Batch:
     """From `start` to before `end`. After `calm_until`, each round has five faults, in sensors that take turns."""
     ticks = np.arange(-(-start // CADENCE), -(-end // CADENCE))
     values = np.array([_row(tick, faulty=tick * CADENCE >= calm_until) for tick in ticks.tolist()]).ravel()
-    sensor, time = np.tile(np.arange(len(IDS)), len(ticks)), np.repeat(ticks * CADENCE, len(IDS))
+    sensor = np.tile(np.arange(len(IDS)), len(ticks))
+    time = np.repeat(ticks * CADENCE, len(IDS))
     return Batch(IDS, sensor, time, values.round(3), np.arange(len(time)), _CONTEXTS * len(ticks))
 
 
 def _row(tick: int, *, faulty: bool) -> list[float]:
-    time, noise = tick * CADENCE, np.random.default_rng(tick).standard_normal(len(IDS))
+    time = tick * CADENCE
+    noise = np.random.default_rng(tick).standard_normal(len(IDS))
     sizes = 1 + np.arange(PER_USE) / 4
     usual = [
         level * sizes * (1 + 0.1 * np.sin(2 * np.pi * (time % period) / period)) for level, period, _ in USES.values()

@@ -9,7 +9,7 @@ from pathlib import Path
 from types import TracebackType
 from typing import Self
 
-from sensieve.errors import SensieveError
+from sensieve.core.errors import SensieveError
 
 LOOPBACK = "127.0.0.1"
 START_SECONDS = 90

@@ -13,9 +13,9 @@ from pathlib import Path
 from prometheus_client.parser import text_string_to_metric_families
 
 from sensieve.config.settings import Settings
+from sensieve.core.errors import SensieveError
 from sensieve.demo import servers
 from sensieve.demo.servers import LOOPBACK, Process
-from sensieve.errors import SensieveError
 
 PATIENCE_SECONDS = 300
 
@@ -44,7 +44,8 @@ class Service:
         """Wait until every reading is judged, then stop the workers. Return their metrics."""
         deadline = time.monotonic() + PATIENCE_SECONDS
         while True:
-            content, context = scrape(self.ports["content"]), scrape(self.ports["context"])
+            content = scrape(self.ports["content"])
+            context = scrape(self.ports["context"])
             read = content.get("sensieve_records_total") == readings
             if read and context.get("sensieve_judged_total") == content["sensieve_candidates_total"]:
                 break

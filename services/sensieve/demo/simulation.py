@@ -5,9 +5,9 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from sensieve.compiled import Array
-from sensieve.records import Batch, Context
-from sensieve.times import HOUR, HOURS_IN_WEEK, from_datetime
+from sensieve.core.arrays import Array
+from sensieve.core.times import HOUR, HOURS_IN_WEEK, from_datetime
+from sensieve.protocol.records import Batch, Context
 
 START = from_datetime(datetime(2026, 1, 5, tzinfo=UTC))  # a Monday
 WEEKS = 5
@@ -27,7 +27,8 @@ def simulate(seed: int = 0) -> tuple[Batch, list[Fault]]:
     """Hourly readings of offices, homes and pump stations, with faults in the last week."""
     random = np.random.default_rng(seed)
     hours = np.arange(WEEKS * HOURS_IN_WEEK)
-    hour, day = hours % 24, hours // 24 % 7
+    hour = hours % 24
+    day = hours // 24 % 7
     temperature = 4 + 4 * np.sin(2 * np.pi * (hour - 9) / 24) + 3 * np.sin(2 * np.pi * hours / 233)
     shapes = {
         "office": 1 + 1.5 * ((day < 5) & (hour >= 8) & (hour < 18)),

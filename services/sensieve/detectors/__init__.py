@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from sensieve.compiled import Row
 from sensieve.config import Config
 from sensieve.config.settings import MACHINE_DETECTORS, Rule
+from sensieve.core.arrays import Row
+from sensieve.core.errors import InputError
 from sensieve.detectors import plugins
 from sensieve.detectors.auto import Auto
-from sensieve.detectors.base import Detector
+from sensieve.detectors.base import BatchDetector
 from sensieve.detectors.forecasts.gpr import Gpr
 from sensieve.detectors.forecasts.svr import Svr
 from sensieve.detectors.forecasts.turbine import PowerCurve
@@ -16,10 +17,9 @@ from sensieve.detectors.load import Drm, Naive, SeasonalNaive, Vanilla
 from sensieve.detectors.machines import MODELS, Judged
 from sensieve.detectors.plugins import Plugin
 from sensieve.detectors.robust import DrmRobust
-from sensieve.errors import InputError
 
 # Append only: state and candidates name a detector by its place here.
-REGISTRY: tuple[type[Detector], ...] = (
+REGISTRY: tuple[type[BatchDetector], ...] = (
     *(Gaussian, Auto, Naive, SeasonalNaive, Vanilla, Drm, DrmRobust, Plugin, Judged),
     *(Svr, Gpr, PowerCurve),
 )
@@ -28,7 +28,7 @@ NAMES = list(_BUILT_IN)
 SEASONAL = np.array([detector.seasonal for detector in REGISTRY])
 
 
-def build(rule: Rule) -> Detector:
+def build(rule: Rule) -> BatchDetector:
     if rule.detector.startswith(f"{Judged.name}:"):
         return Judged(rule)
     if rule.detector in MACHINE_DETECTORS:

@@ -3,26 +3,28 @@
 import math
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
-from sensieve.background import Starter, when_needed
-from sensieve.compiled import Array, Row, helper
 from sensieve.config.settings import Rule
-from sensieve.times import parse_duration
+from sensieve.core.arrays import Array, Row
+from sensieve.core.background import Starter, when_needed
+from sensieve.core.compiled import helper
+from sensieve.core.state.migrations import Migration
+from sensieve.core.times import parse_duration
 
-LARGEST_SCORE = 1e9  # scores stay finite, whatever a sensor sends
 RELATIVE_FLOOR = 1e-12  # of a scale, against the level: just above rounding error
 ABSOLUTE_FLOOR = 1e-30
 
 
-class Detector(ABC):
+class BatchDetector(ABC):
     """Scores the sensors of one rule. It holds settings only; what it learns is in its state rows."""
 
     name: ClassVar[str]
     state: ClassVar[np.dtype[Any]]  # one row per sensor, all zeros before its first reading
+    migrations: ClassVar[Sequence[Migration]] = ()  # from each layout of `state` that a release has stored
     default_warmup: ClassVar[int]
     least_warmup: ClassVar[int] = 2  # the fewest readings that have a spread
     default_sigmas: ClassVar[float]
@@ -55,7 +57,7 @@ class Detector(ABC):
         return zlib.crc32(name.encode())
 
     @classmethod
-    def state_for(cls, used: Iterable["Detector"]) -> np.dtype[Any]:
+    def state_for(cls, used: Iterable["BatchDetector"]) -> np.dtype[Any]:
         """The row that serves these detectors."""
         return cls.state
 

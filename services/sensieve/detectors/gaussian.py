@@ -4,15 +4,17 @@ import math
 
 import numpy as np
 
-from sensieve.compiled import Array, Row, helper, kernel
-from sensieve.detectors.base import LARGEST_SCORE, Detector, least_scale
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper, kernel
+from sensieve.detectors.base import BatchDetector, least_scale
+from sensieve.protocol.scored import LARGEST_SCORE
 
 SHORTEST_MEMORY = 50  # readings; a slow sensor must still remember enough to have a spread
 CLIP_SIGMAS = 4.0  # one wild value must not widen the band
 CLIP_GROWTH = 1.25  # per clipped reading in a row, so that a lasting change is learned
 
 
-class Gaussian(Detector):
+class Gaussian(BatchDetector):
     """Flags a reading that is far from its sensor's mean, in standard deviations."""
 
     name = "gaussian"
@@ -42,7 +44,8 @@ class Gaussian(Detector):
 @kernel
 def _score(states: Array, slots: Array, readings: Array, chosen: Array, sigmas: float, memory: float) -> None:
     for i in chosen:
-        sensor, reading = states[slots[i]], readings[i]
+        sensor = states[slots[i]]
+        reading = readings[i]
         if reading.probe:
             reading.expected = sensor.mean
             continue
@@ -54,8 +57,11 @@ def _score(states: Array, slots: Array, readings: Array, chosen: Array, sigmas: 
             _end_warm_up(sensor)
         scale = _scale(sensor)
         error = reading.value - sensor.mean
-        reading.expected, reading.scale, reading.deviation = sensor.mean, scale, error
-        reading.lower, reading.upper = sensor.mean - sigmas * scale, sensor.mean + sigmas * scale
+        reading.expected = sensor.mean
+        reading.scale = scale
+        reading.deviation = error
+        reading.lower = sensor.mean - sigmas * scale
+        reading.upper = sensor.mean + sigmas * scale
         reading.score = min(abs(error) / (sigmas * scale), LARGEST_SCORE)
         if reading.frozen:
             continue
@@ -84,7 +90,8 @@ def _warm_up(sensor: Row, value: float, forgetting: float) -> None:
     if sensor.held == 0:
         sensor.low = sensor.high = value
     if sensor.held < 2:
-        sensor.low, sensor.high = min(sensor.low, value), max(sensor.high, value)
+        sensor.low = min(sensor.low, value)
+        sensor.high = max(sensor.high, value)
         sensor.held += 1
         return
     if value < sensor.low:

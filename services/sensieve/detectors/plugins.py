@@ -12,13 +12,14 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from sensieve.candidates import local_offset
-from sensieve.compiled import Array, Row
 from sensieve.config.settings import Rule
+from sensieve.core.arrays import Array, Row
+from sensieve.core.errors import InputError, SensieveError
+from sensieve.core.limits import LARGEST_VALUE
+from sensieve.core.state.migrations import Reshaped, cut_or_pad
+from sensieve.core.times import EPOCH, MICROSECOND
 from sensieve.detectors import base
-from sensieve.errors import InputError, SensieveError
-from sensieve.records import LARGEST_VALUE
-from sensieve.times import EPOCH, MICROSECOND
+from sensieve.protocol.scored import LARGEST_SCORE, local_offset
 
 GROUP = "sensieve.detectors"
 LARGEST_STATE = 100_000
@@ -88,26 +89,30 @@ def _checked(name: str, kind: Any) -> type[Detector]:
     return kind
 
 
-class Plugin(base.Detector):
+class Plugin(base.BatchDetector):
     """All plug-ins share this entry of the registry, and one table that is as wide as the widest needs."""
 
     name = "plugin"
-    default_warmup, default_sigmas = Detector.warmup, Detector.threshold
+    default_warmup = Detector.warmup
+    default_sigmas = Detector.threshold
     default_memory = "28d"
     seasonal = True  # context scales its verdict, and does not replace its prediction with a cruder one
     state = np.dtype([("size", "i8"), ("numbers", "f8", (1,))])
+    migrations = (Reshaped("numbers", cut_or_pad),)  # its width follows the configuration
 
     def __init__(self, rule: Rule) -> None:
-        kind, self._name = _load(rule.detector), rule.detector
+        kind = _load(rule.detector)
+        self._name = rule.detector
         super().__init__(replace(rule, warmup=rule.warmup or kind.warmup, threshold=rule.threshold or kind.threshold))
-        self.variant, self.size = self.variant_of(rule.detector), kind.state_size
+        self.variant = self.variant_of(rule.detector)
+        self.size = kind.state_size
         try:
             self._own = kind()
         except Exception as error:
             raise InputError(f'the detector "{self._name}" cannot be made without arguments: {error!r}') from error
 
     @classmethod
-    def state_for(cls, used: Iterable[base.Detector]) -> np.dtype[Any]:
+    def state_for(cls, used: Iterable[base.BatchDetector]) -> np.dtype[Any]:
         widest = max((each.size for each in used if isinstance(each, Plugin)), default=1)
         return np.dtype([("size", "i8"), ("numbers", "f8", (max(widest, 1),))])
 
@@ -157,14 +162,15 @@ class Plugin(base.Detector):
         floor = np.maximum(base.RELATIVE_FLOOR * np.abs(expected), base.ABSOLUTE_FLOOR)
         scale = np.maximum(np.where(known, np.abs(scale), 0.0), floor)
         readings["expected"][chosen] = expected
-        real, reach = ~readings["probe"][chosen], self.sigmas * scale
+        real = ~readings["probe"][chosen]
+        reach = self.sigmas * scale
         results = {
             "usual": expected,
             "scale": scale,
             "deviation": value - expected,
             "lower": expected - reach,
             "upper": expected + reach,
-            "score": np.minimum(np.abs(value - expected) / reach, base.LARGEST_SCORE),
+            "score": np.minimum(np.abs(value - expected) / reach, LARGEST_SCORE),
         }
         for name, column in results.items():
             readings[name][chosen[real]] = column[real]

@@ -2,8 +2,9 @@
 
 import math
 
-from sensieve.compiled import Row, helper
-from sensieve.times import DAY, HOUR
+from sensieve.core.arrays import Row
+from sensieve.core.compiled import helper
+from sensieve.core.times import DAY, HOUR
 
 USUAL_DAYS = 5
 FADING = DAY  # of the last departure
@@ -38,10 +39,13 @@ def estimate(sensor: Row, time: int, local: int, given: float) -> float:
 def note(sensor: Row, reading: Row) -> None:
     if math.isnan(reading.covariate):
         return
-    heat, hour = estimate(sensor, reading.time, reading.local, reading.covariate), reading.local // HOUR % 24
+    heat = estimate(sensor, reading.time, reading.local, reading.covariate)
+    hour = reading.local // HOUR % 24
     rate = min(reading.gap / HOUR, 1.0) / USUAL_DAYS if sensor.heat_seen[hour] else 1.0
     sensor.usual_heat[hour] += rate * (heat - sensor.usual_heat[hour])
-    sensor.heat_seen[hour], sensor.heat_time, sensor.heat_last = 1, reading.time, heat
+    sensor.heat_seen[hour] = 1
+    sensor.heat_time = reading.time
+    sensor.heat_last = heat
     sensor.heat_departure = heat - sensor.usual_heat[hour]
     sensor.heat_count += 1
     share = max(1 / sensor.heat_count, min(reading.gap / HOUR, 1.0) / SPREAD_READINGS)

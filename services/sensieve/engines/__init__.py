@@ -1,1 +1,1 @@
-"""What drives the stages, and the only code that knows Kafka's clients."""
+"""The engines that drive the stages, and the interface of those that read from a broker."""

@@ -24,11 +24,11 @@ from aiokafka.protocol.metadata import MetadataRequest
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP
 
-from sensieve.engines.cluster import Commit
-from sensieve.engines.link import BATCH_RECORDS, POLL_SECONDS, Link, Member, Outgoing
-from sensieve.engines.security import Security
-from sensieve.errors import KafkaTrouble
-from sensieve.records import Records
+from sensieve.core.errors import KafkaTrouble
+from sensieve.engines.link import GroupMember, Link
+from sensieve.kafka.security import Security
+from sensieve.kafka.types import BATCH_RECORDS, POLL_SECONDS, Commit, Outgoing
+from sensieve.protocol.records import Records
 
 FETCH_SECONDS = 0.1
 POSITION_SECONDS = 0.25
@@ -37,7 +37,7 @@ COMMIT_SECONDS = 3
 STOP_SECONDS = 4
 
 
-def connect(member: Member) -> Link:
+def connect(member: GroupMember) -> Link:
     # aiokafka has no setting for this, and would have a deleted topic back at once, with one partition.
     aiokafka.client.MetadataRequest = partial(MetadataRequest, allow_auto_topic_creation=False)
     return _Link(member)
@@ -129,7 +129,7 @@ class _Consumer(driver.Consumer):  # type: ignore[misc]
 
 
 class _Link:
-    def __init__(self, member: Member) -> None:
+    def __init__(self, member: GroupMember) -> None:
         self.topic = member.topic
         self.turn = _Turn({})
         self._member = member
@@ -278,7 +278,8 @@ class _Link:
             await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(commit, thread.thread_loop))
 
     async def _revoked(self, *_: Any, **__: Any) -> None:
-        handed_over, deadline = threading.Event(), time.monotonic() + HAND_OVER_SECONDS
+        handed_over = threading.Event()
+        deadline = time.monotonic() + HAND_OVER_SECONDS
 
         def hand_over() -> None:
             self._member.revoked(lost=False)
@@ -293,7 +294,8 @@ class _Link:
 
 
 def _records(topic: str, partition: int, messages: list[Any]) -> Records:
-    at, values = {message.offset: message for message in messages}, [message.value for message in messages]
+    at = {message.offset: message for message in messages}
+    values = [message.value for message in messages]
     return Records(topic, partition, list(at), values, lambda n: at[n].key, lambda n: round(at[n].timestamp * 1000))
 
 

@@ -9,19 +9,19 @@ from itertools import chain, pairwise
 import numpy as np
 
 from sensieve import detectors
-from sensieve.candidates import SCORED, join
-from sensieve.compiled import Array
 from sensieve.config import Config
 from sensieve.content.stage import ContentStage
-from sensieve.context import clustering
 from sensieve.context.fleet import Outcome
+from sensieve.context.profiles import clustering
 from sensieve.context.stage import ContextStage
+from sensieve.core.arrays import Array, join_rows
+from sensieve.core.state.fields import Fields
+from sensieve.core.times import HOUR, NEVER
 from sensieve.detectors import machines
-from sensieve.engines.clock import wall_clock
-from sensieve.formats import quick
-from sensieve.records import Alert, Batch, Records
-from sensieve.state import Fields
-from sensieve.times import HOUR, NEVER
+from sensieve.formats.streams import own_json_fast
+from sensieve.protocol.records import Alert, Batch, Records
+from sensieve.protocol.scored import SCORED
+from sensieve.runtime.clock import wall_clock
 
 BATCH_READINGS = 50_000
 
@@ -36,7 +36,7 @@ class Step:
     with_filled: tuple[Array, Array]  # the same two, with the missing readings that were cleansed in their places
 
 
-class Pipeline:
+class InProcessEngine:
     def __init__(self, config: Config, content: Fields | None = None, context: Fields | None = None) -> None:
         self.content = ContentStage(config, content)
         self.context = ContextStage(config, context)
@@ -65,16 +65,19 @@ class Pipeline:
         """Take in a batch, after which no reading earlier than `horizon` is to come. `label_of` is for machines."""
         scored = self.content.process(batch, now=wall_clock())
         if scored.machines:
-            labels, known = labels.copy(), {name: label_of(name) for name in dict.fromkeys(scored.machines.values())}
+            labels = labels.copy()
+            known = {name: label_of(name) for name in dict.fromkeys(scored.machines.values())}
             labels[list(scored.machines)] = [known[name] for name in scored.machines.values()]
         rows, places = scored.with_filled()
-        self._held, self._labels = join([self._held, rows]), np.concatenate([self._labels, labels[places]])
+        self._held = join_rows([self._held, rows])
+        self._labels = np.concatenate([self._labels, labels[places]])
         self.skipped += scored.skipped
         self.counts.update(readings=scored.accepted, flags=scored.flags)
         return self.advance(horizon, self.context.process(scored.blocks))
 
     def advance(self, horizon: int, outcome: Outcome | None = None) -> Step:
-        outcome, held = outcome or Outcome(), self._held
+        outcome = outcome or Outcome()
+        held = self._held
         self.context.advance(horizon, outcome)
         for verdicts in outcome.verdicts:
             held[np.searchsorted(held["position"], verdicts["position"])] = verdicts
@@ -89,7 +92,8 @@ class Pipeline:
         done = real = held[:final], self._labels[:final]
         if done[0]["probe"].any():
             real = done[0][~done[0]["probe"]], done[1][~done[0]["probe"]]
-        self._held, self._labels = held[final:], self._labels[final:]
+        self._held = held[final:]
+        self._labels = self._labels[final:]
         return Step(*real, alerts, done)
 
 
@@ -105,10 +109,10 @@ def compile_kernels(names: Iterable[str] = (*detectors.NAMES, "machine:auto")) -
     steps = np.arange(count)
     readings = Batch(["a"], np.zeros(count, np.intp), steps * HOUR, np.sin(steps), steps)
     plain_and_nested = [b'{"sensor_id":"a","timestamp":"","value":0}', b"[" * 200]
-    quick.Decoder(Config())(Records("", 0, [0, 1], plain_and_nested, lambda _: None, int))
+    own_json_fast.Decoder(Config())(Records("", 0, [0, 1], plain_and_nested, lambda _: None, int))
     clustering.find_centres(np.eye(8), None)
     for detector in names:
         if detector.startswith("machine:"):
             machines.compile_kernels()
         else:
-            list(Pipeline(Config(detector=detector)).run(readings))
+            list(InProcessEngine(Config(detector=detector)).run(readings))

@@ -1,23 +1,14 @@
 """What a worker asks of a Kafka engine. Any call may raise KafkaTrouble, after which the link is only closed."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
-from sensieve.engines.cluster import Cluster, Commit
-from sensieve.records import Records
-
-BATCH_RECORDS = 10_000
-POLL_SECONDS = 0.05
+from sensieve.kafka.cluster import Cluster
+from sensieve.kafka.types import Commit, Outgoing
+from sensieve.protocol.records import Records
 
 
-class Outgoing(NamedTuple):
-    topic: str
-    partition: int
-    key: bytes | None
-    value: bytes
-
-
-class Member(Protocol):
+class GroupMember(Protocol):
     """A member of a consumer group. It is called from within `poll`, and then nothing is read until `read`."""
 
     cluster: Cluster

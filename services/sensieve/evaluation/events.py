@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec import Struct
 
-from sensieve.compiled import Array
 from sensieve.config import Config
-from sensieve.engines.in_process import Pipeline
-from sensieve.records import Alert, Batch
-from sensieve.times import HOUR, NEVER, SECOND, from_rfc3339
+from sensieve.core.arrays import Array
+from sensieve.core.times import HOUR, NEVER, SECOND, from_rfc3339
+from sensieve.engines.in_process import InProcessEngine
+from sensieve.protocol.records import Alert, Batch
 
 AFTERMATH_READINGS = 3  # an alert this soon after an event is neither a catch nor a false one
 
@@ -34,7 +34,7 @@ class Detection:
 
     @classmethod
     def of(cls, readings: Batch, config: Config) -> "Detection":
-        steps = list(Pipeline(config).run(readings))
+        steps = list(InProcessEngine(config).run(readings))
         sensor = np.concatenate([step.sensor for step in steps])
         order = np.argsort(sensor, kind="stable")
         rows = np.concatenate([step.readings for step in steps]).take(order)
@@ -75,7 +75,8 @@ def temporal_distances(events: Sequence[Event], flags: Array, times: Array) -> t
 
     This is equation 10 of de Santis and Costa. With no flag at all, each event counts the length of `times`.
     """
-    to_flags, to_events = 0.0, np.full(len(flags), np.inf)
+    to_flags = 0.0
+    to_events = np.full(len(flags), np.inf)
     for event in events:
         distances = np.maximum(np.maximum(event.first - flags, flags - event.last), 0)
         to_flags += float(distances.min() if len(flags) else np.ptp(times) if len(times) else 0)
@@ -85,7 +86,8 @@ def temporal_distances(events: Sequence[Event], flags: Array, times: Array) -> t
 
 def subjects(readings: Batch, config: Config) -> list[int]:
     """For each sensor, the index in `ids` of what is judged: itself, or its machine, which is added there."""
-    ids, codes = readings.ids, {name: code for code, name in enumerate(readings.ids)}
+    ids = readings.ids
+    codes = {name: code for code, name in enumerate(readings.ids)}
     judged = list(range(len(ids)))
     for code, first in zip(*np.unique(readings.sensor, return_index=True), strict=True) if config.machines else ():
         if place := config.channel_of(ids[code], readings.context_at(first)):
@@ -96,7 +98,8 @@ def subjects(readings: Batch, config: Config) -> list[int]:
 
 def compare(detection: Detection, events: Sequence[Event]) -> Comparison:
     """An event is caught by an alert raised within it, or by an anomalous reading that joins an open incident."""
-    time, score = detection.readings["time"], detection.readings["score"]
+    time = detection.readings["time"]
+    score = detection.readings["score"]
     raised: dict[int, list[int]] = {}
     for sensor, when, _ in detection.firing():
         raised.setdefault(sensor, []).append(when)
@@ -123,7 +126,8 @@ def compare(detection: Detection, events: Sequence[Event]) -> Comparison:
     for sensor, own in by_sensor.items():
         span = detection.span(sensor, -NEVER, NEVER)
         to_flags, to_events = temporal_distances(own, time[span][score[span] >= 1], time[span])
-        ttc, ctt = ttc + to_flags, ctt + to_events
+        ttc = ttc + to_flags
+        ctt = ctt + to_events
     return Comparison(
         ttc_hours=ttc,
         ctt_hours=ctt,

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sensieve.compiled import Array
+from sensieve.core.arrays import Array
+from sensieve.core.limits import LARGEST_VALUE
 from sensieve.evaluation.events import Event
-from sensieve.records import LARGEST_VALUE, Batch
+from sensieve.protocol.records import Batch
 
 LENGTHS = {"spike": 1, "dip": 4, "offset": 24, "drift": 48, "noise": 48, "stuck": 24}  # in readings
 CLEAN_SHARE = 0.3  # of each sensor's readings, left alone for it to learn from
@@ -19,7 +20,8 @@ FEWEST_READINGS = FEWEST_CLEAN + ROOM
 
 def insert(readings: Batch, seed: int) -> tuple[Batch, list[Event]]:
     """Faults are sized by each sensor's own spread and roughness, so any unit or offset will do."""
-    random, values = np.random.default_rng(seed), readings.value.copy()
+    random = np.random.default_rng(seed)
+    values = readings.value.copy()
     events: list[Event] = []
     kinds = random.permutation(list(LENGTHS)).tolist()
     usable = np.flatnonzero(np.abs(values) <= LARGEST_VALUE)

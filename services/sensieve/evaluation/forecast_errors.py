@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sensieve.compiled import Array
+from sensieve.core.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -19,11 +19,13 @@ class Errors:
 
     @classmethod
     def of(cls, actual: Array, expected: Array) -> "Errors":
-        error, size = np.abs(actual - expected), np.abs(actual)
+        error = np.abs(actual - expected)
+        size = np.abs(actual)
         if not len(error):
             return cls(math.nan, math.nan, math.nan, math.nan)
         with np.errstate(over="ignore"):
-            shares, worst = 100 * error[size > 0] / size[size > 0], error.argmax()
+            shares = 100 * error[size > 0] / size[size > 0]
+            worst = error.argmax()
             return cls(
                 float(shares.mean()) if len(shares) else math.nan,
                 float(100 * error.mean() / (size.mean() or math.nan)),

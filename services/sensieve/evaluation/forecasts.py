@@ -9,19 +9,19 @@ import msgspec
 import numpy as np
 
 from sensieve import detectors
-from sensieve.candidates import as_sent
-from sensieve.compiled import Array
 from sensieve.config import Config
 from sensieve.config.settings import Rule
 from sensieve.content.stage import ContentStage
+from sensieve.core.arrays import Array
+from sensieve.core.errors import InputError
+from sensieve.core.times import DAY, HOUR, LATEST, from_local, to_local
 from sensieve.detectors.forecasts.gpr import Gpr
 from sensieve.detectors.forecasts.svr import Svr
 from sensieve.detectors.forecasts.turbine import PowerCurve
-from sensieve.errors import InputError
 from sensieve.forecasting import gpr, intervals, svr
 from sensieve.forecasting.power_curve import Curve
-from sensieve.records import Batch, Context
-from sensieve.times import DAY, HOUR, LATEST, from_local, to_local
+from sensieve.protocol.records import Batch, Context
+from sensieve.protocol.scored import as_sent
 
 TRIED_ORIGINS, TRIED_SHARE = 100, 0.3  # of the latest rows, from which forecasts are tried for a horizon's interval
 FEWEST_ERRORS = 20  # behind an interval
@@ -39,7 +39,8 @@ class Series:
 
     def future(self, steps: int) -> Array:
         """The next times. Days, months and years go by the calendar."""
-        cadence, ahead = int(np.median(np.diff(self.times[-1000:]))), np.arange(1, steps + 1)
+        cadence = int(np.median(np.diff(self.times[-1000:])))
+        ahead = np.arange(1, steps + 1)
         if int(self.times[-1]) + steps * cadence * 1.1 > LATEST:
             raise InputError(f"{steps:,} steps would pass the year 9999; lower --horizon")
         last = to_local(self.times[-1:], self.zone)
@@ -77,7 +78,8 @@ class Forecast:
         """Against `measured` power, the interval also allows for the turbine's scatter about its curve."""
         expected, (least, most) = curve.power(self.expected), curve.between(self.lower, self.upper)
         scatter = 0.0 if measured is None else intervals.SIGMAS * np.interp(self.expected, curve.speeds, curve.spreads)
-        lower, upper = expected - np.hypot(expected - least, scatter), expected + np.hypot(most - expected, scatter)
+        lower = expected - np.hypot(expected - least, scatter)
+        upper = expected + np.hypot(most - expected, scatter)
         actual = curve.power(self.actual) if measured is None else measured
         return Forecast(self.times, actual, expected, np.maximum(lower, 0.0), upper)
 
@@ -120,20 +122,25 @@ class _SupportVectors(Forecaster):
         self._settings = settings
 
     def one_step(self, train: int) -> Forecast:
-        values, parts, fits = self.series.values, [], [train]
+        values = self.series.values
+        parts = []
+        fits = [train]
         while fits[-1] < len(values):
             fits.append(min(fits[-1] + self._settings.interval(fits[-1]), len(values)))
-        first, trust = self._fit(train), np.zeros(1, svr.TRUST)
+        first = self._fit(train)
+        trust = np.zeros(1, svr.TRUST)
         for start, stop in pairwise(fits):
             model = (first if start == train else self._fit(start)).model
             parts.append(svr.follow(model, trust, values, start, stop))
-        expected, self.chosen = np.concatenate(parts), svr.describe(first.model[0])
+        expected = np.concatenate(parts)
+        self.chosen = svr.describe(first.model[0])
         reach = intervals.reaches(np.r_[first.errors, values[train:] - expected])[len(first.errors) :]
         return Forecast.around(self.series.times[train:], values[train:], expected, reach)
 
     def ahead(self, steps: int) -> Forecast:
         values, (origins, length) = self.series.values, self._tried(steps, svr.FEWEST_ROWS // 2)
-        earlier, trust = self._fit(origins[0]).model, np.zeros(1, svr.TRUST)
+        earlier = self._fit(origins[0]).model
+        trust = np.zeros(1, svr.TRUST)
         svr.follow(earlier, trust, values, origins[0], len(values))
         tried = svr.paths(earlier, trust, values, origins, length)
         expected = svr.paths(self._fit(len(values)).model, trust, values, np.array([len(values)]), steps)[0]
@@ -151,16 +158,21 @@ class _GaussianProcess(Forecaster):
         self._settings, self._quantiles = settings, gpr.quantiles(intervals.SIGMAS)
 
     def one_step(self, train: int) -> Forecast:
-        times, values, rows, due = self.series.times, self.series.values, [], train
+        times = self.series.times
+        values = self.series.values
+        rows = []
+        due = train
         for row in range(train, len(values)):
             if row == due:
-                model, due = self._fit(row), row + self._settings.interval(row)
+                model = self._fit(row)
+                due = row + self._settings.interval(row)
                 self.chosen = self.chosen or gpr.describe(model[0])
             rows.append(self._forecast(model, row, times[row : row + 1]))
         return Forecast(times[train:], values[train:], *np.concatenate(rows).T)
 
     def ahead(self, steps: int) -> Forecast:
-        count, times = len(self.series.values), self.series.future(steps)
+        count = len(self.series.values)
+        times = self.series.future(steps)
         return Forecast(times, np.full(steps, np.nan), *self._forecast(self._fit(count), count, times).T)
 
     def _fit(self, rows: int) -> Array:
@@ -184,14 +196,16 @@ class _Expectation(Forecaster):
             msgspec.structs.replace(config.settings, sensors=[rule], machines=[], timezone=series.zone.key)
         )
         self.fewest_rows = detector.least_warmup + FEWEST_ERRORS
-        count, known = len(series.values), series.covariate.tolist()
+        count = len(series.values)
+        known = series.covariate.tolist()
         context: list[Context | None] | None = [{"x": each} for each in known] if np.isfinite(known).any() else None
         self._batch = Batch(
             [series.name], np.zeros(count, np.intp), series.times, series.values, np.arange(count), context
         )
 
     def one_step(self, train: int) -> Forecast:
-        values, readings = self.series.values, ContentStage(self._config).process(self._batch).readings
+        values = self.series.values
+        readings = ContentStage(self._config).process(self._batch).readings
         expected = np.full(len(values), np.nan)
         expected[readings["position"]] = as_sent(readings, "expected")
         began = min(int(np.isfinite(expected).argmax()) or train, train - FEWEST_ERRORS)
@@ -201,7 +215,8 @@ class _Expectation(Forecaster):
 
     def ahead(self, steps: int) -> Forecast:
         stage, (origins, length) = ContentStage(self._config), self._tried(steps, self.fewest_rows - FEWEST_ERRORS + 1)
-        last, paths = None, []
+        last = None
+        paths = []
         for start, stop in pairwise([0, *origins.tolist(), count := len(self._batch)]):
             readings = stage.process(self._batch[start:stop]).readings
             last = readings[-1:] if len(readings) else last

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 FALSE_COST = 0.11
-PROBATION_SHARE, LONGEST_PROBATION = 0.15, 750
+PROBATION_SHARE = 0.15
+LONGEST_PROBATION = 750
 AFTER_WINDOW = 3  # window lengths within which a false detection costs less
 
 
@@ -29,13 +30,16 @@ def scores(all_series: Sequence[Series]) -> list[Score]:
     windows = sum(len(series.windows) for series in all_series)
     ranked = sorted((*worth, number) for number, series in enumerate(all_series) for worth in _worths(series))
     earned: dict[tuple[int, int], float] = {}
-    total, false = 0.0, 0
+    total = 0.0
+    false = 0
     results = {math.inf: Score(0.0, math.inf, 0, 0)}
     for threshold, window, worth, number in reversed(ranked):
         if window < 0:
-            total, false = total + worth, false + 1
+            total = total + worth
+            false = false + 1
         elif worth > (best := earned.get((number, window), -1.0)):  # a missed window costs 1
-            total, earned[number, window] = total + worth - best, worth
+            total = total + worth - best
+            earned[number, window] = worth
         results[threshold] = Score(50 * total / windows, threshold, len(earned), false)
     return list(results.values())
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sensieve.compiled import Array
+from sensieve.core.arrays import Array
+from sensieve.core.times import DAY, HOUR
 from sensieve.evaluation.events import Detection, Event
-from sensieve.times import DAY, HOUR
 
 UNSCORED = 56 * DAY
 AFTERMATH = 3 * HOUR  # a high score this soon after a fault is neither a catch nor another alert
@@ -26,27 +26,33 @@ class Ranking:
     """Scores, split into those inside faults and the rest."""
 
     def __init__(self, detection: Detection, faults: Sequence[Event]) -> None:
-        time, score = detection.readings["time"], np.nan_to_num(detection.readings["score"])
+        time = detection.readings["time"]
+        score = np.nan_to_num(detection.readings["score"])
         start = time.min() + UNSCORED
         self._sensor_months = len(np.unique(detection.sensor)) * (time.max() - start) / MONTH
         self._peaks = np.array([score[detection.span(f.sensor, f.first, f.last)].max(initial=0) for f in faults])
         other = time >= start
         for fault in faults:
             other[detection.span(fault.sensor, fault.first, fault.last + AFTERMATH)] = False
-        self._sensor, self._time, self._score = detection.sensor[other], time[other], score[other]
+        self._sensor = detection.sensor[other]
+        self._time = time[other]
+        self._score = score[other]
 
     def at(self, threshold: float) -> Result:
         over = self._score > threshold
-        sensor, time = self._sensor[over], self._time[over]
+        sensor = self._sensor[over]
+        time = self._time[over]
         alerts = np.count_nonzero((np.diff(sensor) != 0) | (np.diff(time) > MERGED)) + int(over.any())
         return Result(threshold, self._peaks > threshold, alerts / self._sensor_months)
 
     def at_rate(self, other_alerts: float = 1.0) -> Result:
         """Lower the threshold until the rate would be passed. (Far lower still, alerts merge and it falls again.)"""
         ranked = np.sort(self._score)[::-1]
-        low, high = 0, 1
+        low = 0
+        high = 1
         while high < len(ranked) - 1 and self.at(ranked[high]).other_alerts <= other_alerts:
-            low, high = high, min(2 * high, len(ranked) - 1)
+            low = high
+            high = min(2 * high, len(ranked) - 1)
         while high - low > 1:
             middle = (low + high) // 2
             low, high = (middle, high) if self.at(ranked[middle]).other_alerts <= other_alerts else (low, middle)

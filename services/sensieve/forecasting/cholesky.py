@@ -2,7 +2,8 @@
 
 import math
 
-from sensieve.compiled import Array, helper
+from sensieve.core.arrays import Array
+from sensieve.core.compiled import helper
 
 LEAST_PIVOT = 1e-12  # of the diagonal; what rounding leaves of a direction that the data does not have
 

@@ -10,15 +10,18 @@ from functools import partial
 
 import numpy as np
 
-from sensieve.compiled import Array, Row, helper, kernel
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper, kernel
+from sensieve.core.limits import LARGEST_VALUE
 from sensieve.forecasting import cholesky, transitions
-from sensieve.records import LARGEST_VALUE
 
 WINDOW = 64  # values; each evaluation costs the cube of this
 FEWEST_ROWS = 5
 MOST_EVALUATIONS, LEAST_GAIN = 10_000, 0.01  # of the log likelihood, in a round
 SPENT = 5  # degrees of freedom, on the hyper-parameters
-VARIANCE_RANGE, LENGTHS, LEAST_POWER = 1e5, (2.0, 64.0), 0.01
+VARIANCE_RANGE = 1e5
+LENGTHS = (2.0, 64.0)
+LEAST_POWER = 0.01
 WIDEST_RATIO = 1e12  # between values that are transformed
 
 STEADY, SMOOTH, WALK, NOISE, LENGTH, POWER = range(SETTINGS := 6)
@@ -32,14 +35,18 @@ MODEL = np.dtype(FIELDS)
 
 def fit(times: Array, values: Array, optimiser: str) -> Array:
     """A MODEL row that maximises the marginal likelihood (equation 9) of the latest values."""
-    times, values, model = times[-WINDOW:], values[-WINDOW:], np.zeros(1, MODEL)
+    times = times[-WINDOW:]
+    values = values[-WINDOW:]
+    model = np.zeros(1, MODEL)
     if len(values) < FEWEST_ROWS or values.min() == values.max():
         return model
     sizes = values * np.sign(values[0])
     if sizes.min() > max(sizes.max() / WIDEST_RATIO, 1 / LARGEST_VALUE):
         model["unit"] = np.sign(values[0]) * np.exp(np.log(sizes).mean())
         model["floor"] = (values / model["unit"]).min() / 2
-    cost, low, high = partial(_costs, model, times, values), np.full(SETTINGS, 0.5), np.full(SETTINGS, 1.5)
+    cost = partial(_costs, model, times, values)
+    low = np.full(SETTINGS, 0.5)
+    high = np.full(SETTINGS, 1.5)
     if optimiser == "gradient":
         from scipy.optimize import minimize
 
@@ -76,14 +83,21 @@ def quantiles(sigmas: float) -> Array:
 @kernel
 def forecast(models: Array, times: Array, values: Array, future: Array, quantile: float) -> Array:
     """For each future time a row: the forecast, and the lower and upper bounds."""
-    model, count, ahead = models[0], len(values) - 1, len(future)
-    scales, lower = _scales(model), np.empty((count, count))
-    spans, rises = _spans(np.concatenate((times, future)), count), _rises(model, values)
+    model = models[0]
+    count = len(values) - 1
+    ahead = len(future)
+    scales = _scales(model)
+    lower = np.empty((count, count))
+    spans = _spans(np.concatenate((times, future)), count)
+    rises = _rises(model, values)
     variance = _condition(scales, spans, rises, lower) / max(count - SPENT, 2)
-    result, cross, weights = np.empty((ahead, 3)), np.zeros(count), np.empty(count)
+    result = np.empty((ahead, 3))
+    cross = np.zeros(count)
+    weights = np.empty(count)
     if not variance:  # the transform's rounding must not pass for a change
         return np.full((ahead, 3), values[-1])
-    last, prior = _warp(model, values[-1]), 0.0
+    last = _warp(model, values[-1])
+    prior = 0.0
     for step in range(count, count + ahead):  # equations 5 and 6, for the sum of the rises up to it
         for other in range(step + 1):
             shared = _covariance(scales, spans, step, other)
@@ -96,17 +110,24 @@ def forecast(models: Array, times: Array, values: Array, future: Array, quantile
         cholesky.solve(lower, weights)
         mean = last + cholesky.dot(cross, rises)
         reach = quantile * math.sqrt(variance * max(prior - cholesky.dot(cross, weights), 0.0))
-        one, two = _unwarp(model, mean - reach), _unwarp(model, mean + reach)
+        one = _unwarp(model, mean - reach)
+        two = _unwarp(model, mean + reach)
         row = result[step - count]
-        row[0], row[1], row[2] = _unwarp(model, mean), min(one, two), max(one, two)
+        row[0] = _unwarp(model, mean)
+        row[1] = min(one, two)
+        row[2] = max(one, two)
     return result
 
 
 @kernel
 def _costs(models: Array, times: Array, values: Array, points: Array) -> Array:
     """The negative log likelihood at each point, with the overall variance at its best, and less a constant."""
-    model, count = models[0], len(values) - 1
-    spans, lower, costs, stretch = _spans(times, count), np.empty((count, count)), np.empty(len(points)), 0.0
+    model = models[0]
+    count = len(values) - 1
+    spans = _spans(times, count)
+    lower = np.empty((count, count))
+    costs = np.empty(len(points))
+    stretch = 0.0
     for index in range(1, len(values) if model.unit else 0):
         stretch += math.log(values[index] / model.unit)
     for index in range(len(points)):
@@ -153,7 +174,8 @@ def _scales(model: Row) -> Array:
 @helper
 def _spans(times: Array, known: int) -> Array:
     """The length and the middle of each rise, in mean steps of the `known` ones."""
-    spans, step = np.empty((len(times) - 1, 2)), max(times[max(known, 1)] - times[0], 1) / max(known, 1)
+    spans = np.empty((len(times) - 1, 2))
+    step = max(times[max(known, 1)] - times[0], 1) / max(known, 1)
     for index in range(len(spans)):
         spans[index, 0] = max(times[index + 1] - times[index], 1) / step
         spans[index, 1] = (times[index] - times[0]) / step + spans[index, 0] / 2
@@ -162,10 +184,12 @@ def _spans(times: Array, known: int) -> Array:
 
 @helper
 def _rises(model: Row, values: Array) -> Array:
-    rises, before = np.empty(len(values) - 1), _warp(model, values[0])
+    rises = np.empty(len(values) - 1)
+    before = _warp(model, values[0])
     for index in range(len(rises)):
         now = _warp(model, values[index + 1])
-        rises[index], before = now - before, now
+        rises[index] = now - before
+        before = now
     return rises
 
 
@@ -178,7 +202,8 @@ def _power(model: Row) -> float:
 def _warp(model: Row, value: float) -> float:
     if not model.unit:
         return value
-    size, power = value / model.unit, _power(model)
+    size = value / model.unit
+    power = _power(model)
     kept = max(size, model.floor)
     return float(kept**power / power + (size - kept) * kept ** (power - 1))
 

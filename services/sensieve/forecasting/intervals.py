@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 
-from sensieve.compiled import Array, Row, helper, kernel, rank_in
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper, kernel, rank_in
 
-LEVEL, SIGMAS = 0.95, 1.96
+LEVEL = 0.95
+SIGMAS = 1.96
 KEPT = 399  # errors
 SIZE_READINGS = 50  # the memory of the present size
 MOST_GROWTH = 8.0  # of the size; one wild error must not widen the interval for long

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sensieve.compiled import Array, Row, helper, kernel, rank_in
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper, kernel, rank_in
 
 RUNGS, RATIO = 104, 1.05  # from a speed of 1 to about 150
 SAMPLES, FEWEST = 32, 5  # on a rung
@@ -42,7 +43,8 @@ class Curve(NamedTuple):
     def from_table(cls, speeds: Array, powers: Array, cut_out: float | None = None) -> "Curve":
         """By rising speed. Its last speed with any power is the cut-out speed."""
         last = int(np.flatnonzero(powers > 0)[-1]) + 1
-        speeds, powers = speeds[:last], powers[:last]
+        speeds = speeds[:last]
+        powers = powers[:last]
         slower = np.interp(speeds * (1 - WIND_ERROR), speeds, powers, left=0.0)
         return cls(speeds, powers, np.abs(powers - slower) + POWER_ERROR * powers, cut_out or float(speeds[-1]))
 
@@ -101,7 +103,8 @@ def _sum_up(state: Row, rung: int, count: int) -> None:
         rank_in(ordered, state.samples[rung, index])
     state.medians[rung] = ordered[count // 2]
     state.spreads[rung] = ordered[(count + 3) // 6] - ordered[count // 2]
-    highest, known = np.zeros(RUNGS), 0
+    highest = np.zeros(RUNGS)
+    known = 0
     for each in range(RUNGS):
         if state.medians[each]:
             known += 1
@@ -109,7 +112,9 @@ def _sum_up(state: Row, rung: int, count: int) -> None:
     glitches = 0
     for each in range(RUNGS):
         if state.medians[each] > GLITCH * highest[(known - 1) // 2]:
-            state.seen[each], state.medians[each], glitches = 0, 0.0, glitches + 1
+            state.seen[each] = 0
+            state.medians[each] = 0.0
+            glitches = glitches + 1
     state.rated = highest[glitches + 2] or highest[glitches]  # a rung with few samples may be high by chance
     for each in range(RUNGS - 1, -1, -1):
         if state.medians[each] >= NEARLY_RATED * state.rated:

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sensieve.compiled import Array, Row, helper, kernel
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper, kernel
 
 WINDOW = 3072  # values that a fit learns from
 FEWEST_ROWS = 40
@@ -24,15 +25,14 @@ FEWEST_IN_TREND = 20  # windows; if any trend has fewer, one model serves all
 TUBE, LARGEST = 0.1, 10.0  # ε, and the most that a target counts, in recent changes
 FARTHEST = 4.0  # typical distances; a polynomial must not run away
 TRUST_READINGS = 100
-FOLDS, VALIDATED_ROWS = 3, 1200
+FOLDS = 3
+VALIDATED_ROWS = 1200
 
-COSTS, DEGREES, WIDTHS, WAVES, SHARES = (
-    (0.003, 0.03, 0.3),
-    (2, 3),
-    (1.5, 3.0, 6.0),
-    (0.75, 1.5),
-    (0.1, 0.3, 0.5, 0.7, 0.9),
-)
+COSTS = (0.003, 0.03, 0.3)
+DEGREES = (2, 3)
+WIDTHS = (1.5, 3.0, 6.0)
+WAVES = (0.75, 1.5)
+SHARES = (0.1, 0.3, 0.5, 0.7, 0.9)
 FALLING, STEADY, RISING = range(TRENDS := 3)
 
 FIELDS = [
@@ -49,7 +49,8 @@ TRUST_FIELDS = [
     ("agreement", "f8"),
     ("boldness", "f8"),
 ]  # fading means: predicted times actual change, and times itself
-MODEL, TRUST = np.dtype(FIELDS), np.dtype(TRUST_FIELDS)
+MODEL = np.dtype(FIELDS)
+TRUST = np.dtype(TRUST_FIELDS)
 
 
 class Kernel(NamedTuple):
@@ -74,12 +75,15 @@ class _Samples(NamedTuple):
 
 
 def fit(values: Array, kind: str = "combined", *, by_trend: bool = True) -> Fit:
-    values, model = values[-WINDOW:], np.zeros(1, MODEL)
+    values = values[-WINDOW:]
+    model = np.zeros(1, MODEL)
     tame = _without_glitches(values)
     if len(values) < FEWEST_ROWS or not np.ptp(tame) > 1e-100:
         return Fit(model, np.diff(values))
-    row, lags = model[0], lags_for(tame)
-    row["lags"], row["distance"] = lags, 1.0
+    row = model[0]
+    lags = lags_for(tame)
+    row["lags"] = lags
+    row["distance"] = 1.0
     sizes = _describe_all(model, values)[2]
     known = np.where(sizes > 0, sizes, np.inf)
     distances = np.lib.stride_tricks.sliding_window_view(values[:-1], lags)[:, :-1] - values[lags - 1 : -1, None]
@@ -88,16 +92,19 @@ def fit(values: Array, kind: str = "combined", *, by_trend: bool = True) -> Fit:
     row["slope"] = np.sqrt((distances[:, 0] ** 2).mean()) * by_trend
     inputs, trends, _ = _describe_all(model, values)
     if np.bincount(trends, minlength=TRENDS).min() < FEWEST_IN_TREND:
-        row["slope"], trends[:] = 0.0, STEADY
+        row["slope"] = 0.0
+        trends[:] = STEADY
     changes = np.diff(values)[lags - 1 :]
     samples = _Samples(inputs, trends, np.clip(changes, -LARGEST * sizes, LARGEST * sizes) / known)
     best, errors = _choose(kind, _Samples(*(each[-VALIDATED_ROWS:] for each in samples)))
     row["kernel"] = best
     for trend in range(TRENDS):
-        start, members = row["starts"][trend], np.flatnonzero(trends == trend)
+        start = row["starts"][trend]
+        members = np.flatnonzero(trends == trend)
         chosen, weights, row["intercepts"][trend] = _solve(_gram(best, inputs[members]), samples.targets[members], best)
         row["starts"][trend + 1] = stop = start + len(chosen)
-        row["supports"][start:stop, :lags], row["weights"][start:stop] = inputs[members[chosen]], weights
+        row["supports"][start:stop, :lags] = inputs[members[chosen]]
+        row["weights"][start:stop] = weights
     return Fit(model, (changes - samples.targets * sizes)[-len(errors) :] + errors * sizes[-len(errors) :])
 
 
@@ -123,7 +130,8 @@ def lags_for(values: Array) -> int:
 
 
 def _without_glitches(values: Array) -> Array:
-    low, high = np.quantile(values, 0.01, method="higher"), np.quantile(values, 0.99, method="lower")
+    low = np.quantile(values, 0.01, method="higher")
+    high = np.quantile(values, 0.99, method="lower")
     return np.asarray(np.clip(values, 2 * low - high, 2 * high - low))
 
 
@@ -134,7 +142,8 @@ def _choose(kind: str, samples: _Samples) -> tuple[Kernel, Array]:
         return min(((each, _validate(each, samples)) for each in kernels), key=lambda pair: np.abs(pair[1]).mean())
 
     if kind == "combined":
-        polynomial, wavelet = _choose("polynomial", samples)[0], _choose("wavelet", samples)[0]
+        polynomial = _choose("polynomial", samples)[0]
+        wavelet = _choose("wavelet", samples)[0]
         return best_of(
             wavelet._replace(
                 share=share, degree=polynomial.degree, cost=polynomial.cost**share * wavelet.cost ** (1 - share)
@@ -152,7 +161,8 @@ def _choose(kind: str, samples: _Samples) -> tuple[Kernel, Array]:
 
 def _validate(settings: Kernel, samples: _Samples) -> Array:
     """The errors on the later half, of which each fold is predicted from all that came before it."""
-    count, errors = len(samples.targets), samples.targets.copy()
+    count = len(samples.targets)
+    errors = samples.targets.copy()
     cuts = np.linspace(count // 2, count, FOLDS + 1).astype(int)
     for trend in np.unique(samples.trends):
         members = np.flatnonzero(samples.trends == trend)
@@ -189,10 +199,13 @@ def _similarities(settings: Array, inputs: Array) -> Array:
 @helper
 def _similarity(settings: Array, one: Array, other: Array) -> float:
     _, share, degree, width, waves = settings
-    dot, squares, ripple = 1.0, 0.0, 1.0
+    dot = 1.0
+    squares = 0.0
+    ripple = 1.0
     for lag in range(len(one)):
         apart = (float(one[lag]) - other[lag]) / width
-        dot, squares = dot + float(one[lag]) * other[lag], squares + apart * apart
+        dot = dot + float(one[lag]) * other[lag]
+        squares = squares + apart * apart
         if waves:
             ripple *= math.cos(waves * apart)
     return float(share * dot ** int(degree) + (1 - share) * ripple * math.exp(-squares))
@@ -204,10 +217,15 @@ def _describe(model: Row, values: Array, inputs: Array) -> tuple[int, float]:
 
     Equation 7 weighs the slopes between the turning points by their lengths, which adds up to the net slope.
     """
-    count, last = min(len(values), SPAN), values[-1]
-    low, high, mean, size = last, last, 0.0, 0.0
+    count = min(len(values), SPAN)
+    last = values[-1]
+    low = last
+    high = last
+    mean = 0.0
+    size = 0.0
     for lag in range(1, count):
-        low, high = min(low, values[-1 - lag]), max(high, values[-1 - lag])
+        low = min(low, values[-1 - lag])
+        high = max(high, values[-1 - lag])
         mean += abs(values[-lag] - values[-1 - lag]) / (count - 1)
     for lag in range(1, count):
         step = abs(values[-lag] - values[-1 - lag])
@@ -225,7 +243,8 @@ def _describe(model: Row, values: Array, inputs: Array) -> tuple[int, float]:
 def _describe_all(models: Array, values: Array) -> tuple[Array, Array, Array]:
     model = models[0]
     inputs = np.empty((len(values) - model.lags, model.lags), np.float32)
-    trends, sizes = np.empty(len(inputs), np.int64), np.empty(len(inputs))
+    trends = np.empty(len(inputs), np.int64)
+    sizes = np.empty(len(inputs))
     for index in range(len(inputs)):
         trends[index], sizes[index] = _describe(model, values[: index + model.lags], inputs[index])
     return inputs, trends, sizes
@@ -272,7 +291,8 @@ def follow(models: Array, trusts: Array, values: Array, start: int, stop: int) -
 @kernel
 def paths(models: Array, trusts: Array, values: Array, origins: Array, steps: int) -> Array:
     """For each origin, the forecasts of the values from that index on, each of which is fed back for the next."""
-    result, path = np.empty((len(origins), steps)), np.empty(SPAN + steps)
+    result = np.empty((len(origins), steps))
+    path = np.empty(SPAN + steps)
     for index in range(len(origins)):
         known = min(origins[index], SPAN)
         for place in range(known):

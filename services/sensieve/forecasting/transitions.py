@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from sensieve.compiled import Array
+from sensieve.core.arrays import Array
 
 SAMPLES = 20  # the search enforcement, SE
 PERIOD = 10  # Tp: how long a chosen factor is kept
@@ -26,16 +26,21 @@ class Search:
     """Minimises within a box. Its walls reflect: a coordinate that was clipped to zero could never be scaled away."""
 
     def __init__(self, objective: Objective, low: Array, high: Array, seed: int) -> None:
-        self._objective, self._low, self._high = objective, low, high
+        self._objective = objective
+        self._low = low
+        self._high = high
         self._random = np.random.default_rng(seed)
-        self.best, self.value, self.evaluations = low, np.inf, 0
+        self.best = low
+        self.value = np.inf
+        self.evaluations = 0
         self._try(self._random.uniform(low, high, (SAMPLES, len(low))))
 
     def modified(self, evaluations: int, least_gain: float = -np.inf) -> "Search":
         """Each operator keeps for a while the factor that does best. A round with too small a gain ends the search."""
         gain = np.inf
         while self.evaluations < evaluations and gain > least_gain:
-            before, origin = self.value, self.best
+            before = self.value
+            origin = self.best
             for operator in self._expansion, self._rotation, partial(self._axesion, least=0.5):
                 trials = np.concatenate([operator(factor) for factor in FACTORS])  # equation 16
                 factor = FACTORS[self._try(trials) // SAMPLES]
@@ -71,7 +76,8 @@ class Search:
         values = self._objective(points)
         self.evaluations += len(points)
         if values[index := int(values.argmin())] < self.value:
-            self.best, self.value = points[index], float(values[index])
+            self.best = points[index]
+            self.value = float(values[index])
         return index
 
     def _rotation(self, factor: float) -> Array:
@@ -87,7 +93,8 @@ class Search:
 
     def _axesion(self, factor: float, least: float = 0.0) -> Array:
         """Equation 15. A coordinate counts as at least this share of the box, or one near zero would stay there."""
-        points, axes = np.tile(self.best, (SAMPLES, 1)), self._random.integers(len(self.best), size=SAMPLES)
+        points = np.tile(self.best, (SAMPLES, 1))
+        axes = self._random.integers(len(self.best), size=SAMPLES)
         sizes = np.maximum(np.abs(self.best), least * (self._high - self._low))[axes]
         points[np.arange(SAMPLES), axes] += factor * self._random.standard_normal(SAMPLES) * sizes
         return points

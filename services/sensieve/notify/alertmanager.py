@@ -12,12 +12,12 @@ from typing import Any
 import msgspec
 
 from sensieve.config.settings import ReceiverSettings
-from sensieve.engines.clock import wall_clock
+from sensieve.core.times import SECOND, from_rfc3339, parse_duration, rfc3339
 from sensieve.notify.receiver import Message, Receiver
-from sensieve.records import Alert
+from sensieve.protocol.records import Alert
+from sensieve.runtime.clock import wall_clock
 from sensieve.store.connection import Connection
 from sensieve.store.notified import Notified
-from sensieve.times import SECOND, from_rfc3339, parse_duration, rfc3339
 
 PATH = "/api/v2/alerts"
 LIFETIMES = 4  # of the interval between posts, as in Prometheus; so one that fails resolves nothing
@@ -54,7 +54,10 @@ class Alertmanager(Receiver):
     def take_over(self) -> None:
         self.incidents = {name: _Incident(*pair) for name, pair in self._store.load().items()}
         super().take_over()
-        self._due, self._unsaved, self._taken, self._next_round = {}, set(), 0, 0
+        self._due = {}
+        self._unsaved = set()
+        self._taken = 0
+        self._next_round = 0
         self._held = {name for name, incident in self.incidents.items() if incident.over}
 
     def deliver(self) -> None:
@@ -64,7 +67,8 @@ class Alertmanager(Receiver):
         self._taken, now = len(self.waiting), wall_clock()
         if now >= self._next_round:
             self._due |= dict.fromkeys(self.incidents)
-            self._next_round, self._save_all = now + self._resend, True
+            self._next_round = now + self._resend
+            self._save_all = True
         self._due |= dict.fromkeys(name for name in self._held if self._ends(self.incidents[name], now))
         while names := list(islice(self._due, MOST_AT_ONCE)):
             self._send(names)
@@ -107,10 +111,13 @@ class Alertmanager(Receiver):
         self._store.save(
             {name: (each.first, each.latest) if each else None for name, each in found}, whole=self._save_all
         )
-        self._unsaved, self._save_all = set(), False
+        self._unsaved = set()
+        self._save_all = False
 
     def _postable(self, incident: _Incident, now: int) -> dict[str, Any]:
-        first, latest, starts = incident.first, incident.latest, now - CLOCK_ERROR
+        first = incident.first
+        latest = incident.latest
+        starts = now - CLOCK_ERROR
         with suppress(ValueError, TypeError):  # others may write to the topic too
             starts = min(max(from_rfc3339(first.started_at), SECOND), starts)
         labels = {key: getattr(first, key) for key in ("sensor_id", "fleet", "profile", "kind", "severity", "detector")}

@@ -13,20 +13,22 @@ from typing import Any
 import msgspec
 
 from sensieve.config.settings import Settings
-from sensieve.engines.clock import wall_clock
-from sensieve.engines.cluster import Cluster, Commit, Lane
-from sensieve.engines.librdkafka import Reader
-from sensieve.engines.status import REMIND_SECONDS, STALLED_SECONDS
-from sensieve.engines.watcher import Watcher
-from sensieve.errors import KafkaTrouble, ServerError
-from sensieve.metrics import NotifyMetrics
+from sensieve.core.errors import KafkaTrouble, ServerError
+from sensieve.core.text import printable
+from sensieve.core.times import HOUR, SECOND, parse_duration
+from sensieve.kafka.cluster import Cluster
+from sensieve.kafka.librdkafka_clients import Reader
+from sensieve.kafka.topic_watcher import TopicWatcher
+from sensieve.kafka.types import Commit, PartitionId
 from sensieve.notify.receiver import Message, Receiver
-from sensieve.records import Alert, Records
-from sensieve.text import printable
-from sensieve.times import HOUR, SECOND, parse_duration
+from sensieve.protocol.records import Alert, Records
+from sensieve.runtime.clock import wall_clock
+from sensieve.runtime.metrics import NotifyMetrics
+from sensieve.runtime.status import REMIND_SECONDS, STALLED_SECONDS
 
 MOST_WAITING = 10_000  # messages; the rest wait in Kafka
-FIRST_RETRY_SECONDS, REJOIN_SECONDS = 0.5, 5
+FIRST_RETRY_SECONDS = 0.5
+REJOIN_SECONDS = 5
 COMMIT_SECONDS = 3  # even if nothing has moved, since a commit can fail without a word
 OLD_NEWS = HOUR  # a new receiver is not told of incidents that ended before this
 
@@ -38,11 +40,15 @@ class Courier(threading.Thread):
         super().__init__(name=receiver.name, daemon=True)
         self.crash: BaseException | None = None
         self.joined = False
-        self._receiver, self._settings, self._metrics, self._stopping = receiver, settings, metrics, stop
-        self._cluster, self._group = Cluster(settings), f"notify.{receiver.name}"
+        self._receiver = receiver
+        self._settings = settings
+        self._metrics = metrics
+        self._stopping = stop
+        self._cluster = Cluster(settings)
+        self._group = f"notify.{receiver.name}"
         self._active = self._taken_over = False
-        self._offsets: dict[Lane, int] | None = None  # of the next records; None while nothing is read
-        self._committed: dict[Lane, Commit] = {}
+        self._offsets: dict[PartitionId, int] | None = None  # of the next records; None while nothing is read
+        self._committed: dict[PartitionId, Commit] = {}
         self._old: set[str] = set()
         self._old_before = 0  # in Kafka's milliseconds; fixed when the receiver is new
         self._delay = self._retry_at = self._said_at = self._committed_at = 0.0
@@ -67,18 +73,20 @@ class Courier(threading.Thread):
 
     def _session(self) -> None:
         """For as long as the topic stays as it is."""
-        cluster, seconds = self._cluster, parse_duration(self._settings.kafka.session_timeout) / SECOND
+        cluster = self._cluster
+        seconds = parse_duration(self._settings.kafka.session_timeout) / SECOND
         cluster.prepare("alerts")
         self._offsets = None
         with (
-            closing(Watcher(Cluster(self._settings), cluster.topics, "alerts")) as watcher,
+            closing(TopicWatcher(Cluster(self._settings), cluster.topics, "alerts")) as watcher,
             closing(Reader(cluster, cluster.name(self._group), seconds)) as reader,
         ):
 
             def assigned(_: object, partitions: list[Any]) -> None:
                 reader.read({})
                 self.joined, self._active = True, any(each.partition == 0 for each in partitions)
-                self._taken_over, self._offsets = False, None
+                self._taken_over = False
+                self._offsets = None
                 log.info(
                     "%s: %s %s",
                     self.name,
@@ -104,13 +112,14 @@ class Courier(threading.Thread):
     def _take(self, records: Records) -> None:
         if self._offsets is not None:
             self._receiver.waiting.extend(each for each in _messages(records) if each.alert.id not in self._old)
-            self._offsets[Lane(records.topic, records.partition)] = records.offsets[-1] + 1
+            self._offsets[PartitionId(records.topic, records.partition)] = records.offsets[-1] + 1
 
     def _deliver(self, reader: Reader | None = None) -> None:
         self._beat = now = time.monotonic()
         if not self._active or now < self._retry_at:
             return
-        receiver, before = self._receiver, self._receiver.delivered
+        receiver = self._receiver
+        before = self._receiver.delivered
         try:
             if reader and not self._taken_over:
                 self._take_over(reader)
@@ -133,7 +142,8 @@ class Courier(threading.Thread):
     def _take_over(self, reader: Reader) -> None:
         cluster = self._cluster
         numbers = range(cluster.partitions("alerts"))
-        commits, starts = cluster.committed(self._group, "alerts", numbers), cluster.starts("alerts", numbers)
+        commits = cluster.committed(self._group, "alerts", numbers)
+        starts = cluster.starts("alerts", numbers)
         notes = {n: each.origin.partition(" ") for n, each in commits.items()}  # the topic's id, and `_old_before`
         offsets = {n: each.offset * (notes[n][0] in ("", cluster.identity("alerts"))) for n, each in commits.items()}
         noted = [int(note[2]) for note in notes.values() if note[2].isdecimal()]
@@ -144,15 +154,17 @@ class Courier(threading.Thread):
                 "%s: retention has removed %d alerts that were not delivered; raise retention.ms", self.name, lost
             )
             self._metrics.lost.labels(self.name).inc(lost)
-        places = {Lane(cluster.name("alerts"), n): max(offsets[n], starts[n]) for n in numbers}
+        places = {PartitionId(cluster.name("alerts"), n): max(offsets[n], starts[n]) for n in numbers}
         self._old = self._ended_long_ago(places)
         self._receiver.take_over()
         self._offsets = places
         reader.read(places)
         self._taken_over = True
 
-    def _ended_long_ago(self, places: dict[Lane, int]) -> set[str]:
-        cluster, before, ended = self._cluster, self._old_before, set[str]()
+    def _ended_long_ago(self, places: dict[PartitionId, int]) -> set[str]:
+        cluster = self._cluster
+        before = self._old_before
+        ended = set[str]()
         ends = cluster.ends("alerts", [lane.partition for lane in places])
         spans = {lane: range(offset, ends[lane.partition]) for lane, offset in places.items()}
         with closing(Reader(cluster, cluster.name(self._group))) as reader:
@@ -162,7 +174,7 @@ class Courier(threading.Thread):
                 ended.update(each.alert.id for each in old if each.alert.status == "resolved")
         return ended
 
-    def _safe(self) -> dict[Lane, int]:
+    def _safe(self) -> dict[PartitionId, int]:
         first = {message.partition: message.offset for message in reversed(self._receiver.waiting)}
         return {lane: first.get(lane.partition, offset) for lane, offset in (self._offsets or {}).items()}
 
@@ -171,10 +183,12 @@ class Courier(threading.Thread):
         commits = {lane: Commit(offset, note) for lane, offset in self._safe().items()}
         if commits and (last or commits != self._committed or time.monotonic() - self._committed_at >= COMMIT_SECONDS):
             reader.commit(commits)
-            self._committed, self._committed_at = commits, time.monotonic()
+            self._committed = commits
+            self._committed_at = time.monotonic()
 
-    def _measure(self, watcher: Watcher) -> None:
-        ends, safe = watcher.ends, self._safe()
+    def _measure(self, watcher: TopicWatcher) -> None:
+        ends = watcher.ends
+        safe = self._safe()
         lag = sum(max(ends[lane.partition].offset - at, 0) for lane, at in safe.items() if lane.partition in ends)
         self._metrics.lag.labels(self.name).set(lag)
         self._metrics.failing.labels(self.name).set(self._active and bool(self._delay or watcher.trouble))

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from sensieve.config.settings import ReceiverSettings
-from sensieve.endpoint import Endpoint, Unanswered
-from sensieve.errors import InputError, ReceiverTrouble
-from sensieve.records import Alert
+from sensieve.core.errors import InputError, ReceiverTrouble
+from sensieve.net.http_client import Endpoint, Unanswered
+from sensieve.protocol.records import Alert
 
 REQUEST_SECONDS = 10
 

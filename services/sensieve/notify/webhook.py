@@ -7,8 +7,8 @@ import time
 from urllib.parse import quote
 
 from sensieve.config.settings import ReceiverSettings
-from sensieve.credentials import secret_of
-from sensieve.errors import InputError
+from sensieve.core.errors import InputError
+from sensieve.net.credentials import secret_of
 from sensieve.notify.receiver import Receiver
 
 TURN_SECONDS = 1  # then the courier has to poll, and commit
@@ -33,7 +33,8 @@ class Webhook(Receiver):
         deadline = time.monotonic() + TURN_SECONDS
         while self.waiting and time.monotonic() < deadline:
             message = self.waiting[0]
-            name, now = f"{quote(message.alert.id[:100], safe='')}-{message.alert.status}", str(int(time.time()))
+            name = f"{quote(message.alert.id[:100], safe='')}-{message.alert.status}"
+            now = str(int(time.time()))
             signature = base64.b64encode(hmac.digest(self._key, f"{name}.{now}.".encode() + message.data, "sha256"))
             headers = {"webhook-id": name, "webhook-timestamp": now, "webhook-signature": f"v1,{signature.decode()}"}
             self._post("", headers, message.data)

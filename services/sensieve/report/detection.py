@@ -7,32 +7,39 @@ from itertools import islice
 import numpy as np
 
 from sensieve import detectors
-from sensieve.alerts import reasons
-from sensieve.candidates import CALM_READINGS
-from sensieve.compiled import Array
 from sensieve.config import Config
 from sensieve.content.rules import CUMULATIVE
-from sensieve.engines.in_process import Pipeline
+from sensieve.core.arrays import Array
+from sensieve.core.text import format_number
+from sensieve.core.times import from_rfc3339
+from sensieve.diagnostics.explanation import nearest_peers
+from sensieve.engines.in_process import InProcessEngine
 from sensieve.evaluation.events import Event
-from sensieve.explanation import nearest_peers
-from sensieve.records import Alert, Batch
+from sensieve.protocol.grounds import EVENT, SETTLING, SPECIAL_DAY
+from sensieve.protocol.records import Alert, Batch
+from sensieve.protocol.scored import CALM_READINGS
 from sensieve.report.page import ANOMALOUS, CLEARED, Item, Overview, Page, Series, clock, series_of
 from sensieve.report.recording import RECORDED, Recording
-from sensieve.times import from_rfc3339
 
 MOST_SERIES, MOST_POINTS, FEWEST_POINTS = 400, 2_000_000, 2000  # in the file, and for each series
-MOST_INCIDENTS, MOST_CLEARED, PEERS = 20_000, 2000, 6
-OVERVIEW_ROWS, OVERVIEW_COLUMNS = 50, 240
+MOST_INCIDENTS = 20_000
+MOST_CLEARED = 2000
+PEERS = 6
+OVERVIEW_ROWS = 50
+OVERVIEW_COLUMNS = 240
 WHY_CLEARED = {
-    reasons.EVENT: "the fleet moved with it",
-    reasons.SPECIAL_DAY: "the special day explains it",
-    reasons.SETTLING: "a recent event or special day explains it",
+    EVENT: "the fleet moved with it",
+    SPECIAL_DAY: "the special day explains it",
+    SETTLING: "a recent event or special day explains it",
 }
 
 
 class DetectionReport:
-    def __init__(self, recording: Recording, ids: list[str], pipeline: Pipeline, config: Config) -> None:
-        self._points, self._ids, self._pipeline, self._zone = recording.by_sensor(), ids, pipeline, config.zone
+    def __init__(self, recording: Recording, ids: list[str], pipeline: InProcessEngine, config: Config) -> None:
+        self._points = recording.by_sensor()
+        self._ids = ids
+        self._pipeline = pipeline
+        self._zone = config.zone
         self._codes = {sensor_id: code for code, sensor_id in enumerate(ids) if code in self._points}
         self._channels: dict[str, dict[str, int]] = defaultdict(dict)
         for code, (machine, name) in recording.channels.items():
@@ -44,7 +51,9 @@ class DetectionReport:
 
     @classmethod
     def of(cls, readings: Batch, config: Config) -> tuple["DetectionReport", list[Alert]]:
-        pipeline, recording, alerts = Pipeline(config), Recording(config), []
+        pipeline = InProcessEngine(config)
+        recording = Recording(config)
+        alerts = []
         for step in pipeline.stream(recording.with_channels([readings])):
             recording.add(step.readings, step.sensor)
             alerts += step.alerts
@@ -52,7 +61,8 @@ class DetectionReport:
 
     def page(self, title: str, subtitle: str, alerts: Sequence[Alert], events: Sequence[Event] = ()) -> Page:
         incidents = sorted({alert.id: alert for alert in alerts}.values(), key=lambda alert: -alert.score)
-        ranked, raised = self._ranked(incidents), defaultdict[str | None, list[int]](list)
+        ranked = self._ranked(incidents)
+        raised = defaultdict[str | None, list[int]](list)
         for alert in incidents if events else ():
             raised[alert.sensor_id].append(from_rfc3339(alert.raised_at))
         for code in ranked:
@@ -65,7 +75,8 @@ class DetectionReport:
             *cleared[:MOST_CLEARED],
             *(self._event(event, raised[self._ids[event.sensor]]) for event in events),
         ]
-        counts, plotted = self._pipeline.counts, sum(len(self._points[code]) for code in self._places)
+        counts = self._pipeline.counts
+        plotted = sum(len(self._points[code]) for code in self._places)
         most = plotted if plotted <= MOST_POINTS else max(MOST_POINTS // len(self._places), FEWEST_POINTS)
         notes = {
             f"Only the worst sensors and their peers are plotted: {len(self._places):,}.": len(self._places)
@@ -103,7 +114,8 @@ class DetectionReport:
 
     def _peers(self, code: int) -> list[int]:
         """The nearest in its profile, or else others of its fleet."""
-        name, sensors = self._ids[code], self._pipeline.content.sensors
+        name = self._ids[code]
+        sensors = self._pipeline.content.sensors
         if name in self._channels:
             return list(self._channels[name].values())
         row = sensors.table.row_of.get(name)
@@ -115,7 +127,8 @@ class DetectionReport:
         return [self._codes[each] for each in islice(usable, PEERS)]
 
     def _series(self, code: int, most: int) -> Series:
-        name, sensors = self._ids[code], self._pipeline.content.sensors
+        name = self._ids[code]
+        sensors = self._pipeline.content.sensors
         series = series_of(name, self._points[code], self._zone, most)
         series.peers = [self._places[each] for each in self._peers(code) if each in self._places]
         series.machine = name in self._channels
@@ -136,7 +149,8 @@ class DetectionReport:
         )
         first, last = clock([min(starts), self._last], self._zone).tolist()
         columns = max(min(OVERVIEW_COLUMNS, int(np.median([len(self._points[code]) for code in codes])) // 2), 1)
-        step, scores = (max(last - first, 0) + 1) / columns, np.full((len(codes), columns), np.nan)
+        step = (max(last - first, 0) + 1) / columns
+        scores = np.full((len(codes), columns), np.nan)
         cleared = np.zeros(scores.shape, bool)
         for row, code in enumerate(codes):
             places = ((clock(self._points[code]["time"], self._zone) - first) // step).astype(int).clip(0, columns - 1)
@@ -172,12 +186,13 @@ class DetectionReport:
         )
 
     def _cleared(self, code: int) -> list[Item]:
-        points, items = self._points[code], []
+        points = self._points[code]
+        items = []
         rows = np.flatnonzero(points["mark"] == CLEARED)
         for run in np.split(rows, np.flatnonzero(np.diff(rows) > CALM_READINGS) + 1) if len(rows) else ():
             first, (start, end) = points[run[0]], clock(points["time"][run[[0, -1]]], self._zone).tolist()
             why = WHY_CLEARED.get(first["ground"], "its peers, its profile or the conditions explain it")
-            reason = f"Cleared: {reasons.number(first['value'], 0)} was odd for this sensor alone, but {why}."
+            reason = f"Cleared: {format_number(first['value'], 0)} was odd for this sensor alone, but {why}."
             items.append(self._item(code, "cleared", "cleared", start, end, points[run], reason))
         return items
 

@@ -3,19 +3,19 @@
 import numpy as np
 
 from sensieve.alerts.reasons import band_text
-from sensieve.candidates import join
-from sensieve.compiled import Array
+from sensieve.core.arrays import Array, join_rows
 from sensieve.evaluation.forecasts import Forecast, Series
 from sensieve.report.page import ANOMALOUS, POINT, Item, Page, Table, clock, series_of
 
-MOST_POINTS, MOST_ITEMS = 500_000, 5000
+MOST_POINTS = 500_000
+MOST_ITEMS = 5000
 
 
 def forecast_page(title: str, subtitle: str, history: Series, parts: list[Forecast], errors: Table | None) -> Page:
     """`parts` are one step ahead, past the end, or both. Before them stands the history that was only learned."""
     learned = int(np.searchsorted(history.times, parts[0].times[0]))
     blank = np.full(learned, np.nan)
-    points = join(
+    points = join_rows(
         [
             _points(each)
             for each in (Forecast(history.times[:learned], history.values[:learned], blank, blank, blank), *parts)
@@ -57,9 +57,13 @@ def forecast_page(title: str, subtitle: str, history: Series, parts: list[Foreca
 
 
 def _points(forecast: Forecast) -> Array:
-    points, error = np.zeros(len(forecast.times), POINT), forecast.actual - forecast.expected
-    points["time"], points["value"], points["expected"] = forecast.times, forecast.actual, forecast.expected
-    points["lower"], points["upper"] = forecast.lower, forecast.upper
+    points = np.zeros(len(forecast.times), POINT)
+    error = forecast.actual - forecast.expected
+    points["time"] = forecast.times
+    points["value"] = forecast.actual
+    points["expected"] = forecast.expected
+    points["lower"] = forecast.lower
+    points["upper"] = forecast.upper
     with np.errstate(divide="ignore", invalid="ignore"):
         points["score"] = np.abs(error / (np.where(error > 0, forecast.upper, forecast.lower) - forecast.expected))
     points["mark"] = ANOMALOUS * ((forecast.actual < forecast.lower) | (forecast.actual > forecast.upper))

@@ -13,8 +13,8 @@ import msgspec
 import numpy as np
 from msgspec import Struct, field
 
-from sensieve.compiled import Array
-from sensieve.times import to_local
+from sensieve.core.arrays import Array
+from sensieve.core.times import to_local
 
 NORMAL, ANOMALOUS, CLEARED = range(3)
 NUMBERS = ("value", "expected", "lower", "upper", "score")
@@ -100,7 +100,8 @@ def _thinned(points: Array, most: int) -> Array:
     if len(points) <= most:
         return points
     run = -(-4 * len(points) // most)
-    kept, starts = np.zeros(len(points), bool), np.arange(0, len(points) - run + 1, run)
+    kept = np.zeros(len(points), bool)
+    starts = np.arange(0, len(points) - run + 1, run)
     for name, pick in ("value", np.argmin), ("value", np.argmax), ("mark", np.argmax):
         kept[starts + pick(points[name][: len(starts) * run].reshape(-1, run), axis=1)] = True
     edges = np.flatnonzero(np.diff(points["mark"] > 0, prepend=False))

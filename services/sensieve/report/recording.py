@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from sensieve.candidates import join
-from sensieve.compiled import Array
 from sensieve.config import Config
-from sensieve.records import LARGEST_VALUE, Batch
+from sensieve.core.arrays import Array, join_rows
+from sensieve.core.limits import LARGEST_VALUE
+from sensieve.protocol.records import Batch
 from sensieve.report.page import ANOMALOUS, CLEARED, NUMBERS, POINT
 
 RECORDED = np.dtype([*POINT.descr, ("ground", "u1"), ("sensor", "i4")])
@@ -16,16 +16,15 @@ RECORDED = np.dtype([*POINT.descr, ("ground", "u1"), ("sensor", "i4")])
 class Recording:
     def __init__(self, config: Config) -> None:
         self.channels: dict[int, tuple[str, str]] = {}  # each one's machine, and its name there
-        self._config, self._parts = config, [np.zeros(0, RECORDED)]
+        self._config = config
+        self._parts = [np.zeros(0, RECORDED)]
 
     def add(self, readings: Array, sensor: Array) -> None:
         part = np.zeros(len(readings), RECORDED)
         for name in "time", "ground", *NUMBERS:
             part[name] = readings[name]
-        part["sensor"], part["mark"] = (
-            sensor,
-            np.where(readings["score"] >= 1, ANOMALOUS, CLEARED * readings["flagged"]),
-        )
+        part["sensor"] = sensor
+        part["mark"] = np.where(readings["score"] >= 1, ANOMALOUS, CLEARED * readings["flagged"])
         self._parts.append(part)
 
     def with_channels(self, batches: Iterable[Batch]) -> Iterator[Batch]:
@@ -36,7 +35,8 @@ class Recording:
             yield batch
 
     def by_sensor(self) -> dict[int, Array]:
-        rows, self._parts = join(self._parts), [np.zeros(0, RECORDED)]
+        rows = join_rows(self._parts)
+        self._parts = [np.zeros(0, RECORDED)]
         rows = rows.take(np.argsort(rows["sensor"], kind="stable"))
         codes, starts = np.unique(rows["sensor"], return_index=True)
         return dict(zip(codes.tolist(), np.split(rows, starts[1:]), strict=False))
@@ -50,5 +50,7 @@ class Recording:
         part = np.zeros(np.count_nonzero(chosen), RECORDED)
         for name in NUMBERS:
             part[name] = np.nan
-        part["time"], part["value"], part["sensor"] = batch.time[chosen], values[chosen], batch.sensor[chosen]
+        part["time"] = batch.time[chosen]
+        part["value"] = values[chosen]
+        part["sensor"] = batch.sensor[chosen]
         self._parts.append(part)

@@ -12,11 +12,11 @@ from typing import Any
 
 from msgspec import MsgspecError
 
-from sensieve.errors import RedisTrouble, SensieveError
-from sensieve.state import FORMAT, Changes, Fields
+from sensieve.core.errors import RedisTrouble, SensieveError
+from sensieve.core.state.fields import FORMAT, Changes, Fields
+from sensieve.core.times import SECOND
 from sensieve.store.connection import Connection, check_format
 from sensieve.store.paging import Paged
-from sensieve.times import SECOND
 
 COMMAND_BYTES = 4 * 2**20
 DRAFT_SECONDS = 3600  # after which Redis removes what a dead worker left half written
@@ -83,7 +83,9 @@ class Checkpoints:
 
     def save(self, checkpoint: Checkpoint) -> None:
         """Write the state and the offset, all or nothing. A claim in the meantime aborts the transaction."""
-        key, epoch, serial = self.key(checkpoint.partition), checkpoint.epoch, checkpoint.serial
+        key = self.key(checkpoint.partition)
+        epoch = checkpoint.epoch
+        serial = checkpoint.serial
         written = {name: data for name, data in checkpoint.changes.items() if data is not None}
         head = {"format": FORMAT, "epoch": epoch, "serial": serial, "offset": checkpoint.offset}
         written |= {name: b"%d" % number for name, number in head.items()}
@@ -188,9 +190,11 @@ def _in_commands(fields: Mapping[str, bytes | memoryview]) -> Iterator[Changes]:
     part: Changes = {}
     size = 0
     for name, data in fields.items():
-        part[name], size = data, size + len(data)
+        part[name] = data
+        size = size + len(data)
         if size >= COMMAND_BYTES:
             yield part
-            part, size = {}, 0
+            part = {}
+            size = 0
     if part:
         yield part

@@ -12,9 +12,9 @@ from redis.connection import PythonRespSerializer, parse_url
 from redis.retry import Retry
 
 from sensieve.config.settings import Settings
-from sensieve.credentials import Credentials, explain_tls
-from sensieve.errors import InputError, RedisTrouble, SensieveError
-from sensieve.state import FORMAT
+from sensieve.core.errors import InputError, RedisTrouble, SensieveError
+from sensieve.core.state.fields import FORMAT
+from sensieve.net.credentials import Credentials, explain_tls
 from sensieve.store.slots import Node, Slots
 
 LARGE_ARGUMENT = 4096  # bytes; smaller ones are joined one by one
@@ -103,7 +103,8 @@ class Connection:
             return
 
     def _explain(self, error: Exception) -> str:
-        server, said = f"Redis at {self.address}", self._credentials.scrub(error)
+        server = f"Redis at {self.address}"
+        said = self._credentials.scrub(error)
         if isinstance(error, redis.AuthenticationError):
             if not self.has_password:
                 return f"{server} needs a password; set SENSIEVE_REDIS_PASSWORD"
@@ -126,7 +127,8 @@ class Connection:
 
 
 def _options(settings: Settings) -> tuple[dict[str, Any], Credentials]:
-    url, credentials = settings.redis.url, Credentials.load("redis", settings.redis)
+    url = settings.redis.url
+    credentials = Credentials.load("redis", settings.redis)
     if any(mark in url.partition("://")[2].rpartition("@")[0] for mark in "/?#") and "password=" not in url:
         raise InputError("the password in the Redis URL must be percent-encoded; or set SENSIEVE_REDIS_PASSWORD")
     try:

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import msgspec
 
-from sensieve.records import Alert
-from sensieve.state import FORMAT
+from sensieve.core.state.fields import FORMAT
+from sensieve.protocol.records import Alert
 from sensieve.store.checkpoints import damage_named
 from sensieve.store.connection import Connection, check_format
 

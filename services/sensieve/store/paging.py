@@ -7,7 +7,8 @@ WINDOW = 512  # fields that are fetched together
 
 class Paged(Mapping[str, bytes]):
     def __init__(self, names: Iterable[str], fetch: Callable[[list[str]], list[bytes]]) -> None:
-        self._names, self._fetch = sorted(set(names), key=_in_order), fetch
+        self._names = sorted(set(names), key=_in_order)
+        self._fetch = fetch
         self._places = {name: place for place, name in enumerate(self._names)}
         self._held: dict[str, bytes] = {}
 

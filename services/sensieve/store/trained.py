@@ -9,7 +9,7 @@ from itertools import islice
 
 from msgspec import msgpack
 
-from sensieve.state import FORMAT, Fields
+from sensieve.core.state.fields import FORMAT, Fields
 from sensieve.store.connection import Connection, check_format
 
 ENTRIES_PER_CALL = 1000

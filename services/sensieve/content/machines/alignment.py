@@ -5,8 +5,8 @@ from bisect import bisect_left
 
 from msgspec import Struct, field
 
-from sensieve.content import intake
-from sensieve.times import NEVER
+from sensieve.content.fates import CHANNEL, DUPLICATE, LATE
+from sensieve.core.times import NEVER
 
 REACH = 0.9  # of the quickest channel's cadence: readings this close to a row's first belong to it
 SLOWER = 1.8  # a channel with this many times the shortest cadence is not expected in every row
@@ -43,21 +43,24 @@ class Alignment(Struct):
             del channel.times[-1], channel.values[-1]
         place = bisect_left(channel.times, time)
         if time == channel.time or channel.times[place : place + 1] == [time]:
-            return intake.DUPLICATE
+            return DUPLICATE
         if time < channel.time:
-            return intake.LATE
+            return LATE
         if time > channel.heard > -NEVER:  # a running median
-            gap, known = time - channel.heard, channel.cadence
+            gap = time - channel.heard
+            known = channel.cadence
             channel.cadence = min(max(gap, known / CADENCE_STEP), known * CADENCE_STEP) if known else gap
-        channel.heard, channel.missed = time, 0
+        channel.heard = time
+        channel.missed = 0
         if time > self.time:
             channel.times.insert(place, time)
             channel.values.insert(place, value)
-            return intake.CHANNEL
-        channel.time, channel.value = time, value
+            return CHANNEL
+        channel.time = time
+        channel.value = value
         behind = round((self.time - time) / self.pace) if self.pace else 0
         channel.lag = min(max(channel.lag, behind + self._waiting() if behind else 0), LONGEST_LAG)
-        return intake.LATE if behind else intake.CHANNEL
+        return LATE if behind else CHANNEL
 
     def may_have_row(self) -> bool:
         """A quick test that spares most calls of `next_row`: a channel that keeps the pace is still to report."""
@@ -72,7 +75,8 @@ class Alignment(Struct):
         if (start := min((each.times[0] for each in channels if each.times), default=None)) is None:
             return None
         pace = min((each.cadence for each in channels if each.cadence and each.missed < ABSENT), default=0.0)
-        end, waiting = start + max(REACH * pace, 1), self._waiting()
+        end = start + max(REACH * pace, 1)
+        waiting = self._waiting()
         due = [each for each in channels if each.cadence < SLOWER * pace or each.time + each.cadence < end]
         if any(not each.times and each.missed < ABSENT and waiting <= PATIENCE + each.lag for each in due):
             return None
@@ -85,7 +89,8 @@ class Alignment(Struct):
                 time = max(time, each.time)
         time = max(time, self.time + 1)
         self.before = self.time if time - self.time > LEAP * pace > 0 else time
-        self.time, self.pace = time, pace
+        self.time = time
+        self.pace = pace
         # A slow channel's jitter must not make it come and go.
         return [each.value if each.missed <= each.cadence / (4 * pace or math.inf) else math.nan for each in channels]
 

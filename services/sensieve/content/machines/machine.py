@@ -12,19 +12,22 @@ from functools import partial
 import numpy as np
 from msgspec import Struct, field, msgpack
 
-from sensieve.background import Starter
-from sensieve.candidates import MACHINE, SCORED, SHIFTED, Detail
-from sensieve.compiled import Array
 from sensieve.config.settings import MachineRule
 from sensieve.content.machines.alignment import Alignment
 from sensieve.content.machines.samples import Samples, widened
-from sensieve.content.windows import HELD, mode_at, relearning
-from sensieve.detectors.base import LARGEST_SCORE
+from sensieve.content.maintenance import NOT_LEARNED, mode_at, relearning
+from sensieve.core.arrays import Array
+from sensieve.core.background import Starter
+from sensieve.core.state.fields import Changes, Fields
+from sensieve.core.state.packing import Plain, from_plain, to_plain
+from sensieve.core.times import NEVER, parse_duration
 from sensieve.detectors.machines import model_for
 from sensieve.detectors.machines.base import WINDOW, Arrays, Model, Relations, Tuning
 from sensieve.detectors.machines.fitting import Fitted, fit
-from sensieve.state import Changes, Fields, Plain, from_plain, to_plain
-from sensieve.times import NEVER, parse_duration
+from sensieve.protocol.candidates import Detail
+from sensieve.protocol.news import SHIFTED
+from sensieve.protocol.scored import LARGEST_SCORE, SCORED
+from sensieve.protocol.signals import MACHINE
 
 Fit = Callable[[], Fitted | None]
 
@@ -64,7 +67,8 @@ class Machine:
     def __init__(self, name: str, rule: MachineRule, fields: Fields, start: Starter) -> None:
         self.name, self.rule, self._kind, self._start = name, rule, model_for(rule), start
         head = msgpack.decode(fields["head"], type=_Head) if "head" in fields else _Head()
-        self.alignment, self.progress = head.alignment, head.progress
+        self.alignment = head.alignment
+        self.progress = head.progress
         self.channels = {channel.name: channel for channel in self.alignment.channels}
         self._memory: Arrays = from_plain(head.memory)
         self._recent = from_plain(head.recent).get("rows", np.zeros((0, 0)))  # with gaps filled from the row before
@@ -78,20 +82,27 @@ class Machine:
         self._use(stored if stored and stored.detector == self._kind.name else None)
         self._model_changed = bool(stored and not self.fitted)
         if self._model_changed:  # its detector has changed
-            self.progress.warm, self.progress.takes_effect, self.progress.fitted_rows = False, 0, 0
+            self.progress.warm = False
+            self.progress.takes_effect = 0
+            self.progress.fitted_rows = 0
 
     def judge(self, times: list[int], rows: list[list[float]], windows: Array) -> tuple[Array, dict[int, Detail]]:
         """A SCORED row for each, and the channels to name for those that are flagged."""
-        verdicts, details = np.zeros(len(times), SCORED), dict[int, Detail]()
+        verdicts = np.zeros(len(times), SCORED)
+        details = dict[int, Detail]()
         for name in "value", "expected", "lower", "upper", "score", "health":
             verdicts[name] = np.nan
-        verdicts["signal"], verdicts["time"] = MACHINE, times
-        held, relearn, seen = [False] * len(times), [0] * len(times), max(self.progress.relearned, self.progress.began)
+        verdicts["signal"] = MACHINE
+        verdicts["time"] = times
+        held = [False] * len(times)
+        relearn = [0] * len(times)
+        seen = max(self.progress.relearned, self.progress.began)
         for index, time in enumerate(times if len(windows) else ()):
-            held[index] = mode_at(windows.view(np.recarray), 0, len(windows), time) == HELD
+            held[index] = mode_at(windows.view(np.recarray), 0, len(windows), time) == NOT_LEARNED
             relearn[index] = int(relearning(windows.view(np.recarray), 0, len(windows), seen, time))
         kinds = [(self._running(row, held=h), len(row), end) for row, h, end in zip(rows, held, relearn, strict=True)]
-        start, expiry = 0, parse_duration(self.rule.expire_after)
+        start = 0
+        expiry = parse_duration(self.rule.expire_after)
         while start < len(times):
             (running, width, repaired), stop = kinds[start], start + 1
             if times[start] - self.progress.time > expiry or repaired > self.progress.relearned:
@@ -108,7 +119,8 @@ class Machine:
                 details |= {start + index: detail for index, detail in found.items()}
             else:
                 self._rest(verdicts[start:stop])
-            start, self.progress.time = stop, times[stop - 1]
+            start = stop
+            self.progress.time = times[stop - 1]
         return verdicts, details
 
     def fit_now(self) -> None:
@@ -122,16 +134,27 @@ class Machine:
         names = [self.alignment.channels[channel].name for channel in self.fitted.channels] if self.fitted else []
         return dict(zip(names, self.fitted.arrays["origin"].tolist(), strict=True)) if self.fitted else {}
 
-    def changes(self, *, everything: bool = False) -> Changes:
-        head = _Head(self.alignment, self.progress, to_plain(self._memory), to_plain({"rows": self._recent}))
-        changes = self._samples.changes(everything=everything) | {"head": msgpack.encode(head)}
-        if self._model_changed or everything:
-            changes["model"], self._model_changed = msgpack.encode(self.fitted) if self.fitted else None, False
+    def snapshot(self) -> Changes:
+        return self._samples.snapshot() | {"head": self._encode_head(), "model": self._encode_model()}
+
+    def take_changes(self) -> Changes:
+        changes = self._samples.take_changes() | {"head": self._encode_head()}
+        if self._model_changed:
+            changes["model"] = self._encode_model()
+        self._model_changed = False
         return changes
+
+    def _encode_head(self) -> bytes:
+        head = _Head(self.alignment, self.progress, to_plain(self._memory), to_plain({"rows": self._recent}))
+        return msgpack.encode(head)
+
+    def _encode_model(self) -> bytes | None:
+        return msgpack.encode(self.fitted) if self.fitted else None
 
     def _running(self, row: list[float], *, held: bool) -> bool:
         """While the condition's channel is missing, its last word stands."""
-        progress, condition = self.progress, self.rule.condition
+        progress = self.progress
+        condition = self.rule.condition
         if condition and condition.channel in self.channels:
             index = list(self.channels).index(condition.channel)
             if index < len(row) and not math.isnan(row[index]):
@@ -142,14 +165,17 @@ class Machine:
     def _rest(self, verdicts: Array) -> None:
         progress = self.progress
         if progress.warm:
-            verdicts["warm"], verdicts["score"], verdicts["health"] = True, 0.0, progress.health
+            verdicts["warm"] = True
+            verdicts["score"] = 0.0
+            verdicts["health"] = progress.health
             progress.healthy_time += int(verdicts["time"][-1]) - progress.time  # a stop is no part of a fault
 
     def _before_row(self, time: int, width: int, verdict: Array) -> None:
         progress = self.progress
         if progress.rows - progress.healthy_rows >= SHORTEST_LASTING and time - progress.healthy_time >= self._refit:
             self._begin_again()
-            verdict["event"], progress = SHIFTED, self.progress
+            verdict["event"] = SHIFTED
+            progress = self.progress
         if not progress.rows:
             progress.began = progress.healthy_time = time
         rows, due = self._next_fit()
@@ -160,7 +186,8 @@ class Machine:
 
     def _next_fit(self) -> tuple[int, int]:
         """The count of rows or the time at which it begins."""
-        progress, warmup = self.progress, self.rule.warmup
+        progress = self.progress
+        warmup = self.rule.warmup
         if progress.warm:
             return (NEVER if self._refit == NEVER else 2 * progress.fitted_rows), progress.fitted_time + self._refit
         if isinstance(warmup, int):
@@ -176,7 +203,8 @@ class Machine:
         progress = self.progress
         rows, time = (progress.takes_effect, NEVER) if progress.takes_effect else self._next_fit()
         if not progress.takes_effect and progress.rows < self._least_rows():
-            rows, time = self._least_rows(), NEVER
+            rows = self._least_rows()
+            time = NEVER
         if progress.rows - progress.healthy_rows < SHORTEST_LASTING:
             return min(rows, progress.healthy_rows + SHORTEST_LASTING), time
         return min(rows, progress.rows + SHORTEST_LASTING), min(time, progress.healthy_time + self._refit)
@@ -186,9 +214,11 @@ class Machine:
 
     def _begin_fit(self, time: int, width: int) -> None:
         """Nothing is learned until it takes effect, so after a restart the same samples give the same fit."""
-        progress, warmup = self.progress, self.rule.warmup
+        progress = self.progress
+        warmup = self.rule.warmup
         self._samples.forget(time - parse_duration(self.rule.memory))
-        progress.fitted_rows, progress.fitted_time = progress.rows, time
+        progress.fitted_rows = progress.rows
+        progress.fitted_time = time
         first = isinstance(warmup, int) and progress.rows < warmup
         progress.takes_effect = max(
             int(warmup) if first and not progress.warm else progress.rows + self._lead(progress.rows), 1
@@ -198,22 +228,27 @@ class Machine:
 
     def _fitting(self, width: int) -> Fit:
         if self._pending is None:
-            rule, seed = self.rule, zlib.crc32(f"{self.name} {self.progress.fitted_rows}".encode()) >> 1
+            rule = self.rule
+            seed = zlib.crc32(f"{self.name} {self.progress.fitted_rows}".encode()) >> 1
             tuning = Tuning(rule.contamination, rule.trees, rule.samples)
             work = partial(fit, self._kind, self._samples.whole(max(width, len(self.channels))), tuning, seed)
             self._pending = self._start(work) if self._kind.slow_to_fit else work
         return self._pending
 
     def _end_fit(self) -> None:
-        fitted, before = self._fitting(0)(), self.fitted
-        self._pending, self.progress.takes_effect, self.progress.warm = None, 0, True
+        fitted = self._fitting(0)()
+        before = self.fitted
+        self._pending = None
+        self.progress.takes_effect = 0
+        self.progress.warm = True
         if fitted:
             self._use(fitted)
             self._model_changed = True
             assert self._model
             recent = fitted.standardised(widened(self._recent, len(self.channels)))
             if before and before.channels == fitted.channels:  # so that an open incident goes on
-                old, new = before.arrays, fitted.arrays
+                old = before.arrays
+                new = fitted.arrays
                 self._model.carry(
                     self._memory, old["unit"] / new["unit"], (old["origin"] - new["origin"]) / new["unit"]
                 )
@@ -230,16 +265,21 @@ class Machine:
         self.progress = _Progress(stopped=last.stopped, settling=last.settling, relearned=last.relearned)
         self._samples.clear()
         self._use(None)
-        self._pending, self._model_changed, self._memory, self._recent = None, True, {}, np.zeros((0, 0))
+        self._pending = None
+        self._model_changed = True
+        self._memory = {}
+        self._recent = np.zeros((0, 0))
 
     def _run(self, verdicts: Array, rows: Array) -> dict[int, Detail]:
         """Consecutive rows of a running machine, under one model."""
-        progress, details = self.progress, dict[int, Detail]()
+        progress = self.progress
+        details = dict[int, Detail]()
         if progress.takes_effect:
             self._fitting(rows.shape[1])  # after a restart
         healthy = np.ones(len(rows), bool)
         if progress.warm:
-            verdicts["warm"], verdicts["score"] = True, 0.0
+            verdicts["warm"] = True
+            verdicts["score"] = 0.0
             if self.fitted and self._model:
                 standard = self.fitted.standardised(rows)
                 scores, contributions = self._model.judge(standard, self._memory)
@@ -252,12 +292,14 @@ class Machine:
             self._samples.add(verdicts["time"][healthy], samples[healthy])
         if healthy.any():
             last = int(np.flatnonzero(healthy)[-1])
-            progress.healthy_rows, progress.healthy_time = progress.rows + last + 1, int(verdicts["time"][last])
+            progress.healthy_rows = progress.rows + last + 1
+            progress.healthy_time = int(verdicts["time"][last])
         progress.rows += len(rows)
         return details
 
     def _health(self, scores: Array) -> list[float]:
-        indices, health = [], self.progress.health
+        indices = []
+        health = self.progress.health
         for score in np.minimum(scores, WORST_HEALTH).tolist():
             health = min(score, 0.5) if math.isnan(health) else health + (score - health) * 2 / (HEALTH_ROWS + 1)
             indices.append(health)
@@ -266,7 +308,8 @@ class Machine:
 
     def _follow(self, rows: Array) -> Array:
         """The rows as samples."""
-        count, recent = len(rows), widened(self._recent, rows.shape[1])
+        count = len(rows)
+        recent = widened(self._recent, rows.shape[1])
         filled = np.concatenate([np.full((max(WINDOW - len(recent), 0), rows.shape[1]), np.nan), recent, rows])
         if (gaps := np.isnan(filled)).any():
             latest = np.maximum.accumulate(np.where(gaps, 0, np.arange(len(filled))[:, None]), axis=0)
@@ -281,15 +324,19 @@ class Machine:
         assert self._relations
         if not len(flagged := np.flatnonzero(verdicts["score"] >= 1)):
             return {}
-        judged, missing = np.array(self.fitted.channels), np.isnan(standard[flagged])
+        judged = np.array(self.fitted.channels)
+        missing = np.isnan(standard[flagged])
         shares = np.where(missing, -1.0, contributions[flagged])
         order = np.argsort(-shares, axis=1, kind="stable")[:, :MOST_NAMED]
-        first, each = order[:, 0], np.arange(len(flagged))
+        first = order[:, 0]
+        each = np.arange(len(flagged))
         residual = self._relations.residuals(self._relations.complete(standard[flagged]))[each, first]
-        value, deviation = rows[flagged, judged[first]], residual * self.fitted.arrays["unit"][first]
+        value = rows[flagged, judged[first]]
+        deviation = residual * self.fitted.arrays["unit"][first]
         for name, column in ("value", value), ("expected", value - deviation), ("deviation", deviation):
             verdicts[name][flagged] = column
-        names, details = [self.alignment.channels[channel].name for channel in self.fitted.channels], {}
+        names = [self.alignment.channels[channel].name for channel in self.fitted.channels]
+        details = {}
         for index, ranks, share, lost in zip(flagged.tolist(), order.tolist(), shares.tolist(), missing, strict=True):
             named = [names[rank] for rank in ranks if share[rank] >= NAMED_SHARE * share[ranks[0]] >= 0]
             details[index] = Detail(channels=named, missing=int(lost.sum()))

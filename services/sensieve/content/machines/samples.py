@@ -1,10 +1,13 @@
 """A machine's healthy rows, thinned evenly so that any length of history takes the same room."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from msgspec import msgpack
 
-from sensieve.compiled import Array
-from sensieve.state import Changes, Fields, Plain, from_plain, to_plain
+from sensieve.core.arrays import Array
+from sensieve.core.state.fields import Changes, Fields, deleted
+from sensieve.core.state.packing import Plain, from_plain, to_plain
 
 MOST_SAMPLES = 4096  # so at least the 2,048 that the paper's trees draw on
 PAGE_SAMPLES = 64
@@ -42,7 +45,8 @@ class Samples:
             if len(self) == MOST_SAMPLES:
                 self._stride *= 2
                 self._keep(slice(None, None, 2))
-            times, samples = times[used:], samples[used:]
+            times = times[used:]
+            samples = samples[used:]
 
     def forget(self, before: int) -> None:
         """But never the latest quarter of what it can hold, lest a long fault leave too little."""
@@ -50,21 +54,33 @@ class Samples:
             self._keep(slice(count, None))
 
     def clear(self) -> None:
-        self._stride, self._seen = 1, 0
+        self._stride = 1
+        self._seen = 0
         self._keep(slice(0))
 
-    def changes(self, *, everything: bool = False) -> Changes:
-        changes: Changes = {f"samples:{number}": None for number in range(len(self._pages), self._stored)}
-        for number, page in enumerate(self._pages):
-            if everything or number in self._changed:
-                times = np.array(self._times[number * PAGE_SAMPLES :][: len(page)], np.int64)
-                changes[f"samples:{number}"] = msgpack.encode(to_plain({"times": times, "samples": page}))
-        self._stored, self._changed = len(self._pages), set()
-        return changes | {"samples": msgpack.encode((self._stride, self._seen))}
+    def snapshot(self) -> Changes:
+        return self._encode(range(len(self._pages)))
+
+    def take_changes(self) -> Changes:
+        changes = deleted(f"samples:{number}" for number in range(len(self._pages), self._stored))
+        changes |= self._encode(number for number in self._changed if number < len(self._pages))
+        self._stored = len(self._pages)
+        self._changed = set()
+        return changes
+
+    def _encode(self, pages: Iterable[int]) -> Changes:
+        fields: Changes = {"samples": msgpack.encode((self._stride, self._seen))}
+        for number in pages:
+            page = self._pages[number]
+            times = np.array(self._times[number * PAGE_SAMPLES :][: len(page)], np.int64)
+            fields[f"samples:{number}"] = msgpack.encode(to_plain({"times": times, "samples": page}))
+        return fields
 
     def _keep(self, part: slice) -> None:
-        times, samples = self._times[part], self.whole(max((page.shape[2] for page in self._pages), default=0))[part]
-        self._times, self._pages = [], []
+        times = self._times[part]
+        samples = self.whole(max((page.shape[2] for page in self._pages), default=0))[part]
+        self._times = []
+        self._pages = []
         self._append(times, samples)
 
     def _append(self, times: list[int], samples: Array) -> None:

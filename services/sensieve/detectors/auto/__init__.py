@@ -4,12 +4,15 @@ import math
 
 import numpy as np
 
-from sensieve.candidates import BURST, DRIFT, JUMP, NOISE, OFFSET, RANGE, SHAPE, SHIFTED, SPIKE
-from sensieve.compiled import AHEAD, Array, Row, fetch_soon, helper, kernel, on_stack, rank_in, small_first
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import AHEAD, fetch_soon, helper, kernel, on_stack, rank_in, small_first
+from sensieve.core.times import DAY, EPOCH_HOUR_OF_WEEK, HOUR, HOURS_IN_WEEK
 from sensieve.detectors.auto import baseline, calibration, cycle, scales, shifts, signals
 from sensieve.detectors.auto.calibration import BLOCK, SIDES, SIGNALS
-from sensieve.detectors.base import LARGEST_SCORE, Detector, least_scale
-from sensieve.times import DAY, EPOCH_HOUR_OF_WEEK, HOUR, HOURS_IN_WEEK
+from sensieve.detectors.base import BatchDetector, least_scale
+from sensieve.protocol.news import SHIFTED
+from sensieve.protocol.scored import LARGEST_SCORE
+from sensieve.protocol.signals import BURST, DRIFT, IS_DEPARTURE, JUMP, NOISE, OFFSET, RANGE, SHAPE, SPIKE
 
 LEVEL_TIME, LEVEL_READINGS = 20 * HOUR, 20  # its memory: the longer of the two
 HISTORY_READINGS = 4000  # with `memory`: of the range, and the half-life of peaks
@@ -36,7 +39,7 @@ STATE, SMALL = small_first(
 CYCLE_AT, SPREADS_AT, WEEK_AT, BINS_AT = (int(STATE.fields[name][1]) for name in ("cycle", "spreads", "week", "bins"))  # type: ignore[index]
 
 
-class Auto(Detector):
+class Auto(BatchDetector):
     name = "auto"
     default_warmup = 100
     least_warmup = calibration.LEAST_READINGS + UNLEARNED
@@ -183,7 +186,7 @@ def _step(sensor: Row, reading: Row, value: float, strictness: float, memory: fl
     if reading.odd_repeat and score >= 1 and sensor.run == 0:  # it is stuck, and not yet known to be
         _pause(sensor)
         return
-    step = shifts.follow(sensor, reading.time, error, sigma, score >= 1 and signal <= RANGE)
+    step = shifts.follow(sensor, reading.time, error, sigma, score >= 1 and IS_DEPARTURE[signal])
     if step:
         shifts.accept(sensor, reading.time, step)
         sensor.off, sensor.off_since = reading.since <= sensor.run_began + shifts.BRIEF * reading.cadence, reading.since
@@ -201,7 +204,9 @@ def _step(sensor: Row, reading: Row, value: float, strictness: float, memory: fl
     clipped_jump = scales.clip(sensor, jump, JUMP, jump_sigma, jump_spread, clean, bars)
     scales.learn(sensor, reading.time, value, clipped, clipped_jump, gap, history_rate, bars)
     if sensor.run <= shifts.BRIEF:
-        baseline.note_error(sensor, clipped**2 / max(sensor.variance, tiny * tiny), score >= 1 and signal <= JUMP)
+        baseline.note_error(
+            sensor, clipped**2 / max(sensor.variance, tiny * tiny), score >= 1 and signal in (SPIKE, JUMP)
+        )
         excess = clipped_jump**2 / max(sensor.jump_variance, tiny * tiny) - 1
         sensor.hour_jumps[hour] += baseline.SPREAD_RATE * min(gap / HOUR, 1.0) * (excess - sensor.hour_jumps[hour])
         sensor.level += max(1 / sensor.count, min(gap / LEVEL_TIME, 1 / LEVEL_READINGS)) * clipped

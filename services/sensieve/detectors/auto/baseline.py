@@ -10,8 +10,9 @@ import math
 
 import numpy as np
 
-from sensieve.compiled import Row, helper
-from sensieve.times import DAY, EPOCH_HOUR_OF_WEEK, HOUR, HOURS_IN_WEEK, WEEK
+from sensieve.core.arrays import Row
+from sensieve.core.compiled import helper
+from sensieve.core.times import DAY, EPOCH_HOUR_OF_WEEK, HOUR, HOURS_IN_WEEK, WEEK
 
 SLOTS = 288
 DAY_SLOTS = (288, 144, 96, 48, 24, 12, 6, 3)  # the finest that the cadence fills is used

@@ -7,8 +7,9 @@ signal has a heavy tail. A floor keeps Gaussian noise quiet.
 
 import math
 
-from sensieve.compiled import Row, helper, rank_in
-from sensieve.times import HOUR
+from sensieve.core.arrays import Row
+from sensieve.core.compiled import helper, rank_in
+from sensieve.core.times import HOUR
 
 SIGNALS = 7
 SIDES = 2 * SIGNALS

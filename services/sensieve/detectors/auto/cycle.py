@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from sensieve.compiled import Array, Row, helper, on_stack
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper, on_stack
 
 BINS = 256
 LONGEST_LAG = 116  # leaves more than half of the bins to compare

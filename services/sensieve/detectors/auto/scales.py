@@ -2,11 +2,12 @@
 
 import math
 
-from sensieve.candidates import BURST, DRIFT, JUMP, NOISE, OFFSET, RANGE, SPIKE
-from sensieve.compiled import Array, Row, helper
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper
+from sensieve.core.times import DAY
 from sensieve.detectors.auto import baseline, calibration, signals
 from sensieve.detectors.auto.calibration import BLOCK, SIGNALS
-from sensieve.times import DAY
+from sensieve.protocol.signals import BURST, DRIFT, JUMP, NOISE, OFFSET, RANGE, SPIKE
 
 SCALE_TIME, SCALE_READINGS = 2 * DAY, 500  # their memory: the longer of the two
 GLITCH_BARS = 10  # a value further out was a glitch, even the second time

@@ -2,9 +2,10 @@
 
 import math
 
-from sensieve.candidates import DRIFT, RANGE
-from sensieve.compiled import Row, helper
-from sensieve.times import MINUTE
+from sensieve.core.arrays import Row
+from sensieve.core.compiled import helper
+from sensieve.core.times import MINUTE
+from sensieve.protocol.signals import DRIFT, RANGE
 
 LASTING_READINGS = 30
 LASTING_TIME = 15 * MINUTE

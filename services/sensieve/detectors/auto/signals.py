@@ -2,10 +2,11 @@
 
 import math
 
-from sensieve.candidates import BURST, DRIFT, JUMP, NOISE, OFFSET, RANGE, SPIKE
-from sensieve.compiled import Array, Row, helper
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper
 from sensieve.detectors.auto import calibration
 from sensieve.detectors.auto.calibration import SIGNALS
+from sensieve.protocol.signals import BURST, DRIFT, JUMP, NOISE, OFFSET, RANGE, SPIKE
 
 SIGMAS = 4.7  # the floor of most signals; Gaussian noise passes it once in 400,000 readings
 RANGE_SIGMAS = 2.5  # a signal that is mostly pattern has hard edges, well inside that floor

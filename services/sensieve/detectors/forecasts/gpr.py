@@ -4,8 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from sensieve.compiled import Array, Row, kernel
 from sensieve.config.settings import Rule
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import kernel
 from sensieve.detectors.forecasts import refitting
 from sensieve.forecasting import gpr
 
@@ -14,9 +15,12 @@ SHORT_GROWTH = 8  # a short series is fitted again when it has grown by one part
 
 class Gpr(refitting.Refitting):
     name = "gpr"
-    default_warmup, least_warmup = 8, gpr.FEWEST_ROWS + 1
+    default_warmup = 8
+    least_warmup = gpr.FEWEST_ROWS + 1
     options = ("optimiser", "refit")
-    window, first_fit, default_refit = gpr.WINDOW, gpr.FEWEST_ROWS, 1000
+    window = gpr.WINDOW
+    first_fit = gpr.FEWEST_ROWS
+    default_refit = 1000
     state = np.dtype(
         [*refitting.fields(gpr.WINDOW), ("times", "i8", (gpr.WINDOW + refitting.LONGEST_LEAD,)), *gpr.FIELDS]
     )
@@ -52,10 +56,12 @@ def _run(
 ) -> int:
     model = models[0]
     for done in range(len(chosen)):
-        sensor, reading = states[slots[chosen[done]]], readings[chosen[done]]
+        sensor = states[slots[chosen[done]]]
+        reading = readings[chosen[done]]
         value = reading.value
         if reading.warm:
-            model.unit, model.floor = sensor.unit, sensor.floor
+            model.unit = sensor.unit
+            model.floor = sensor.floor
             for setting in range(gpr.SETTINGS):
                 model.settings[setting] = sensor.settings[setting]
             times = refitting.latest(sensor.times, sensor.count, gpr.WINDOW)

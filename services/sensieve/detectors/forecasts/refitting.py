@@ -10,10 +10,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from sensieve.compiled import Array, Row, helper
 from sensieve.config.settings import Rule
-from sensieve.detectors.base import LARGEST_SCORE, Detector, least_scale
-from sensieve.state import copy_fields
+from sensieve.core.arrays import Array, Row, copy_fields
+from sensieve.core.compiled import helper
+from sensieve.detectors.base import BatchDetector, least_scale
+from sensieve.protocol.scored import LARGEST_SCORE
 
 LEAD_SHARE, LONGEST_LEAD = 0.1, 100  # of the readings so far: how long a fit has before it is needed
 CLIP_GROWTH = 2.0  # of the band within which a reading is learned, for each in a row that lies outside it
@@ -30,7 +31,7 @@ def fields(window: int) -> list[Any]:
     ]
 
 
-class Refitting(Detector):
+class Refitting(BatchDetector):
     seasonal = True  # context scales its verdict, and does not replace its prediction with a cruder one
     slow_to_fit = True
     default_sigmas = 4.0
@@ -105,14 +106,20 @@ def latest(ring: Array, count: int, most: int) -> Array:
 @helper
 def judge(sensor: Row, reading: Row, expected: float, below: float, above: float, sigmas: float) -> float:
     """The band reaches so far to each side. Return the value to learn."""
-    error, least = reading.value - expected, sigmas * least_scale(expected)
-    known, below, above = min(below, above) > least, max(below, least), max(above, least)
+    error = reading.value - expected
+    least = sigmas * least_scale(expected)
+    known = min(below, above) > least
+    below = max(below, least)
+    above = max(above, least)
     reach = above if error > 0 else below
     if not reading.warm:
         return float(reading.value)
     reading.expected = reading.usual = expected
-    reading.lower, reading.upper, reading.scale = expected - below, expected + above, reach / sigmas
-    reading.deviation, reading.score = error, min(abs(error) / reach, LARGEST_SCORE)
+    reading.lower = expected - below
+    reading.upper = expected + above
+    reading.scale = reach / sigmas
+    reading.deviation = error
+    reading.score = min(abs(error) / reach, LARGEST_SCORE)
     limit = reach * CLIP_GROWTH**sensor.clipped
     if not (reading.probe or reading.frozen):
         sensor.clipped = sensor.clipped + 1 if known and abs(error) > limit else 0

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from sensieve.compiled import Array, Row, kernel
 from sensieve.config.settings import Rule
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import kernel
 from sensieve.detectors.forecasts import refitting
 from sensieve.forecasting import intervals, svr
 
@@ -14,14 +15,18 @@ LONGEST_GAP = 100  # cadences; up to this the band widens as a random walk would
 
 class Svr(refitting.Refitting):
     name = "svr"
-    default_warmup, least_warmup = 200, svr.LAGS[1]
+    default_warmup = 200
+    least_warmup = svr.LAGS[1]
     options = ("kernel", "trends", "refit")
-    window, first_fit, default_refit = svr.WINDOW, 128, svr.REFIT_ROWS
+    window = svr.WINDOW
+    first_fit = 128
+    default_refit = svr.REFIT_ROWS
     state = np.dtype(refitting.fields(svr.WINDOW) + svr.FIELDS + svr.TRUST_FIELDS + intervals.FIELDS)
 
     def __init__(self, rule: Rule) -> None:
         super().__init__(rule)
-        self.kind, self.by_trend = rule.kernel or "combined", rule.trends is not False
+        self.kind = rule.kernel or "combined"
+        self.by_trend = rule.trends is not False
 
     @staticmethod
     def baseline(state: Row) -> dict[str, float]:
@@ -42,7 +47,8 @@ class Svr(refitting.Refitting):
 @kernel
 def _run(states: Array, slots: Array, readings: Array, chosen: Array, sigmas: float) -> int:
     for done in range(len(chosen)):
-        sensor, reading = states[slots[chosen[done]]], readings[chosen[done]]
+        sensor = states[slots[chosen[done]]]
+        reading = readings[chosen[done]]
         recent = refitting.latest(sensor.values, sensor.count, svr.SPAN)
         last, (change, size) = recent[-1] if sensor.count else reading.value, svr.predict(sensor, recent)
         expected = last + svr.trusted(sensor) * change * size

@@ -5,11 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from sensieve.compiled import Array, Row, helper, kernel
 from sensieve.config.settings import WIND, Rule
-from sensieve.detectors.base import LARGEST_SCORE, Detector, least_scale
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper, kernel
+from sensieve.detectors.base import BatchDetector, least_scale
 from sensieve.forecasting import power_curve
 from sensieve.forecasting.power_curve import Curve
+from sensieve.protocol.scored import LARGEST_SCORE
 
 LEAST_SHARE, LEAST_OF_RATED = 0.05, 0.02  # standard deviations, of the expected and of the rated power
 STOPPED = 0.2  # of the expected power; so little is too little, however much the turbine scatters
@@ -17,9 +19,11 @@ LEVEL_RUNGS = 3
 STORM, STORM_OVER = 0.9, 0.8  # of the cut-out speed: gusts stop it before the mean does, and it waits to start again
 
 
-class PowerCurve(Detector):
+class PowerCurve(BatchDetector):
     name = "power-curve"
-    default_warmup, default_sigmas, default_memory = 144, 4.0, "1d"
+    default_warmup = 144
+    default_sigmas = 4.0
+    default_memory = "1d"
     seasonal = True
     finds_stuck = False  # it rests at zero for as long as a calm lasts
     covariate = WIND
@@ -30,7 +34,7 @@ class PowerCurve(Detector):
         super().__init__(rule)
         self.curve = Curve(np.zeros(0), np.zeros(0), np.zeros(0), rule.cut_out or 0.0)
         if rule.curve:
-            from sensieve.formats.curve_table import read_curve_table
+            from sensieve.formats.side_tables.curve_table import read_curve_table
 
             self.curve = Curve.from_table(*read_curve_table(Path(rule.curve)), rule.cut_out)
             self.warmup_readings *= rule.warmup is not None
@@ -61,19 +65,25 @@ def _score(
     cut_out: float,
 ) -> None:
     for i in chosen:
-        sensor, reading = states[slots[i]], readings[i]
-        wind, rated = float(reading.covariate), sensor.rated
+        sensor = states[slots[i]]
+        reading = readings[i]
+        wind = float(reading.covariate)
+        rated = sensor.rated
         expected, spread = power_curve.learned_power(sensor, wind)
         if len(speeds):
-            expected, spread, rated = _look_up(speeds, powers, wind), _look_up(speeds, spreads, wind), powers.max()
+            expected = _look_up(speeds, powers, wind)
+            spread = _look_up(speeds, spreads, wind)
+            rated = powers.max()
         limit = cut_out or _guess_cut_out(sensor)
         storm = sensor.storm if math.isnan(wind) else wind >= (STORM_OVER if sensor.storm else STORM) * limit
         if storm or math.isnan(wind) or not rated:  # no opinion
-            expected, spread = reading.value, 0.0
+            expected = reading.value
+            spread = 0.0
         if reading.warm:
             _judge(reading, expected, spread, rated, sigmas)
         if not (reading.probe or reading.frozen):
-            sensor.storm, sensor.winds = storm, sensor.winds + (not math.isnan(wind))
+            sensor.storm = storm
+            sensor.winds = sensor.winds + (not math.isnan(wind))
             if not reading.score >= 1:
                 power_curve.learn(sensor, wind, reading.value)
 
@@ -83,8 +93,11 @@ def _judge(reading: Row, expected: float, spread: float, rated: float, sigmas: f
     least = max(sigmas * LEAST_OF_RATED * rated, least_scale(expected))
     reach = max(min(sigmas * max(spread, LEAST_SHARE * expected), (1 - STOPPED) * expected), least)
     reading.expected = reading.usual = expected
-    reading.lower, reading.upper, reading.scale = expected - reach, expected + reach, reach / sigmas
-    reading.deviation, reading.direction = reading.value - expected, -1
+    reading.lower = expected - reach
+    reading.upper = expected + reach
+    reading.scale = reach / sigmas
+    reading.deviation = reading.value - expected
+    reading.direction = -1
     reading.score = min(max(expected - reading.value, 0.0) / reach, LARGEST_SCORE)
 
 

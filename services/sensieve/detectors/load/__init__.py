@@ -5,18 +5,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from sensieve.compiled import Array, Row
 from sensieve.config.settings import Rule
-from sensieve.detectors.base import Detector
+from sensieve.core.arrays import Array, Row
+from sensieve.core.errors import InputError
+from sensieve.detectors.base import BatchDetector
 from sensieve.detectors.load import means, regression
 from sensieve.detectors.load.least_squares import TERMS
 from sensieve.detectors.load.thresholds import Threshold
-from sensieve.errors import InputError
 
 FIXED_SHARE = 0.2  # the paper's h for Xie's method
 
 
-class _PaperMethod(Detector):
+class _PaperMethod(BatchDetector):
     default_warmup = 200  # of hourly readings, a little over one of each hour of the week
     least_warmup = 8
     default_sigmas = 4.0  # where the paper's own sweep has its lowest error; its Table 2 uses 2

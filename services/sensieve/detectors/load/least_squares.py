@@ -6,10 +6,12 @@ one. So the exact solution for some 350 coefficients follows each reading at the
 
 import numpy as np
 
-from sensieve.compiled import Array, Row, helper
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper
 from sensieve.forecasting import cholesky
 
-OWN, SHARED = 12, 61
+OWN = 12
+SHARED = 61
 
 FIELDS = [
     ("own", "f8", (24, OWN, OWN)),  # each hour's sums of products: own by own, own by shared, own by load
@@ -41,7 +43,10 @@ TERMS = np.dtype(
 @helper
 def predict(fit: Row, terms: Row) -> tuple[float, float]:
     """The forecast, and its leverage: the variance that it has for want of data, in units of the noise's."""
-    hour, solved, left, gain = terms.hour, terms.solved, terms.left, terms.gain
+    hour = terms.hour
+    solved = terms.solved
+    left = terms.left
+    gain = terms.gain
     cholesky.factor(fit.own[hour], terms.own_factor)
     _copy(terms.own, solved)
     cholesky.solve(terms.own_factor, solved)

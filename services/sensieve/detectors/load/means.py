@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from sensieve.compiled import Array, Row, helper, kernel
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper, kernel
+from sensieve.core.times import HOUR
 from sensieve.detectors.load import thresholds, window
 from sensieve.detectors.load.thresholds import Threshold
-from sensieve.times import HOUR
 
 ALL = 24  # beside the hours
 FEWEST_IN_HOUR = 5  # with fewer, the whole day stands in
@@ -20,7 +21,8 @@ def score(
     states: Array, slots: Array, readings: Array, chosen: Array, threshold: Threshold, memory: float, hourly: bool
 ) -> None:
     for i in chosen:
-        sensor, reading = states[slots[i]], readings[i]
+        sensor = states[slots[i]]
+        reading = readings[i]
         if reading.warm:
             hour = reading.local // HOUR % 24
             moments = sensor.moments[hour if hourly and sensor.moments[hour, 0] >= FEWEST_IN_HOUR else ALL]

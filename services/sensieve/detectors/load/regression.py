@@ -9,20 +9,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sensieve.compiled import Array, Row, helper, kernel
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper, kernel
+from sensieve.core.times import DAY, HOUR
 from sensieve.detectors import weather
 from sensieve.detectors.base import least_scale, steps_since
 from sensieve.detectors.load import least_squares, thresholds, window
 from sensieve.detectors.load.thresholds import Threshold
-from sensieve.times import DAY, HOUR
 
 CAPACITY = 732 * 24
 YEAR = 365 * DAY
 
 # Shared terms. A month has a constant and three powers of the temperature.
-CONSTANT, TREND, LAG, HEAT, WEEKDAY, MONTH = 0, 1, 2, 3, 6, 13
+CONSTANT = 0
+TREND = 1
+LAG = 2
+HEAT = 3
+WEEKDAY = 6
+MONTH = 13
 # An hour's own: a constant, seven weekdays, three powers, and a slope for readings within the hour.
-OWN_WEEKDAY, OWN_HEAT, OWN_SLOPE = 1, 8, 11
+OWN_WEEKDAY = 1
+OWN_HEAT = 8
+OWN_SLOPE = 11
 # In readings' worth of evidence that the coefficient is zero.
 SHARED_RIDGE = np.array([1e-4, 0.1, 1e-3, 0.3, 1.0, 3.0, *[0.1] * 7, *[0.3, 0.3, 1.0, 3.0] * 12])
 OWN_RIDGE = np.array([0.03, *[0.1] * 7, 1.0, 3.0, 3.0, 0.3])
@@ -69,7 +77,8 @@ def score(
     """`work` is a zeroed row of TERMS."""
     terms = work[0]
     for i in chosen:
-        sensor, reading = states[slots[i]], readings[i]
+        sensor = states[slots[i]]
+        reading = readings[i]
         heat = weather.estimate(sensor, reading.time, reading.local, reading.covariate)
         forecast, widening, steps = _forecast(sensor, reading, heat, model, terms)
         count = sensor.errors[0]
@@ -77,7 +86,8 @@ def score(
         deviation = math.sqrt(max(sensor.errors[2] - sensor.errors[1] * mean, 0.0) / max(count - 1, 1.0))
         floor = window.floor(sensor)
         if count < FEWEST_ERRORS:
-            mean, deviation = 0.0, max(deviation, sensor.reach / 2 / max(abs(forecast), floor))
+            mean = 0.0
+            deviation = max(deviation, sensor.reach / 2 / max(abs(forecast), floor))
         if reading.warm:
             reading.expected = forecast
             thresholds.judge_share(reading, threshold, floor, mean, deviation * widening)
@@ -90,16 +100,15 @@ def score(
         rise = reading.value - sensor.last if follows else math.nan if model.lagged else 0.0
         if not reading.frozen and window.takes(sensor, reading):
             load, rise = (forecast, math.nan) if replaced else (reading.value, rise)
-            error, limit = (
-                thresholds.percentage_error(reading.value, forecast, floor) / widening,
-                ERROR_SIGMAS * deviation,
-            )
+            error = thresholds.percentage_error(reading.value, forecast, floor) / widening
+            limit = ERROR_SIGMAS * deviation
             error = min(max(error, mean - limit), mean + limit) if limit else error
             weight = _bisquare(sensor, (reading.value - forecast) / widening) if model.robust else 1.0
             _enter(sensor, reading, load, rise, heat, weight, error if widening < 2 else math.nan, model, terms)
         sensor.last_cadence = reading.cadence
         sensor.last_is_real = not (replaced or window.is_wild(sensor, reading.value))
-        sensor.last, sensor.last_time = reading.value if sensor.last_is_real else forecast, reading.time
+        sensor.last = reading.value if sensor.last_is_real else forecast
+        sensor.last_time = reading.time
 
 
 @helper
@@ -108,7 +117,9 @@ def _forecast(sensor: Row, reading: Row, heat: float, model: Model, terms: Row) 
     if sensor.size == 0:
         return reading.value, math.inf, 0
     steps, step = steps_since(sensor.last_time, sensor.last_cadence, reading.time, LONGEST_BRIDGE + 1)
-    load, variance, leverage = sensor.last, 0.0, 0.0
+    load = sensor.last
+    variance = 0.0
+    leverage = 0.0
     for back in range(steps - 1 if model.lagged else 0, -1, -1):
         earlier = int(back * step)
         then = weather.estimate(sensor, reading.time - earlier, reading.local - earlier, math.nan) if back else heat
@@ -128,14 +139,18 @@ def _unit(sensor: Row) -> float:
 @helper
 def _describe(sensor: Row, local: int, heat: float, lag: float, model: Model, terms: Row) -> None:
     """Fill in the terms. A cubic must not be followed far beyond the temperatures that it has seen."""
-    own, shared, used = terms.own, terms.shared, terms.used
+    own = terms.own
+    shared = terms.shared
+    used = terms.used
     for row in used:
         shared[row] = 0.0
     own[:] = 0.0
-    weekday, month = local // DAY % 7, MONTH + 4 * month_of(local)
+    weekday = local // DAY % 7
+    month = MONTH + 4 * month_of(local)
     warmth = (heat - sensor.heat_centre) / sensor.heat_reach
     warmth = 2 * min(max(warmth, -1.25), 1.25) if sensor.heat_reach > 0 and not math.isnan(warmth) else 0.0
-    terms.hour, own[OWN_SLOPE] = local // HOUR % 24, local % HOUR / HOUR
+    terms.hour = local // HOUR % 24
+    own[OWN_SLOPE] = local % HOUR / HOUR
     own[CONSTANT] = own[OWN_WEEKDAY + weekday] = shared[CONSTANT] = shared[WEEKDAY + weekday] = shared[month] = 1.0
     shared[TREND] = min(max((local - sensor.trend_origin) / YEAR, -100.0), 1.0)
     shared[LAG] = (lag - sensor.centre) / _unit(sensor) if model.lagged else 0.0
@@ -160,7 +175,8 @@ def month_of(local: int) -> int:
 @helper
 def _recall(sensor: Row, row: int, model: Model, terms: Row) -> float:
     """Fill in the terms of a reading in the window. Return its load in the fit's units, or NaN if it is of no use."""
-    load, lag = sensor.load[row], sensor.load[row] - sensor.rise[row]
+    load = sensor.load[row]
+    lag = sensor.load[row] - sensor.rise[row]
     if math.isnan(lag) or window.is_wild(sensor, load) or (model.lagged and window.is_wild(sensor, lag)):
         return math.nan
     _describe(sensor, sensor.local[row], sensor.heat[row], lag, model, terms)
@@ -186,7 +202,9 @@ def _enter(
             _count(sensor, sensor.first, -1.0, model, terms)
         window.drop_oldest(sensor)
     row = window.append(sensor, reading, load)
-    sensor.rise[row], sensor.heat[row], sensor.weight[row] = rise, heat, weight
+    sensor.rise[row] = rise
+    sensor.heat[row] = heat
+    sensor.weight[row] = weight
     sensor.error[row] = error if abs(error) < 1e6 else math.nan
     if sensor.until_refresh > 0 and dropped <= window.REFRESH_READINGS:
         _count(sensor, row, 1.0, model, terms)
@@ -215,7 +233,9 @@ def _count_error(sensor: Row, row: int, sign: float) -> None:
 def _refresh(sensor: Row, now: int, model: Model, terms: Row) -> None:
     window.refresh_range(sensor)
     low, high = window.tame_range(sensor, sensor.heat, HEAT_EXTREMES)
-    sensor.heat_centre, sensor.heat_reach, sensor.trend_origin = (low + high) / 2, (high - low) / 2, now
+    sensor.heat_centre = (low + high) / 2
+    sensor.heat_reach = (high - low) / 2
+    sensor.trend_origin = now
     for round_ in range(1 + REWEIGHTINGS * model.robust):
         if round_:
             _reweigh(sensor, model, terms)
@@ -239,9 +259,11 @@ def _reweigh(sensor: Row, model: Model, terms: Row) -> None:
         load = _recall(sensor, window.place(sensor, index), model, terms)
         if not math.isnan(load):
             residuals[index] = abs(load - least_squares.fitted(sensor, terms)) * _unit(sensor)
-    low, high = 1e-9 * _unit(sensor), 100 * _unit(sensor)
+    low = 1e-9 * _unit(sensor)
+    high = 100 * _unit(sensor)
     for _ in range(16):  # the median, by bisection
-        middle, balance = math.sqrt(low * high), 0
+        middle = math.sqrt(low * high)
+        balance = 0
         for residual in residuals:
             balance += int(residual < middle) - int(residual >= middle)
         low, high = (middle, high) if balance < 0 else (low, middle)

@@ -3,9 +3,11 @@
 import math
 from typing import NamedTuple
 
-from sensieve.candidates import apply_rule
-from sensieve.compiled import Row, helper
-from sensieve.detectors.base import LARGEST_SCORE, RELATIVE_FLOOR, least_scale
+from sensieve.core.arrays import Row
+from sensieve.core.compiled import helper
+from sensieve.detectors.base import RELATIVE_FLOOR, least_scale
+from sensieve.protocol.scored import LARGEST_SCORE
+from sensieve.scoring.content_steps import apply_rule
 
 LONGEST_RUN = 24  # of flags that are replaced; the paper has no limit, and would reject a new level for good
 
@@ -40,7 +42,8 @@ def _load_at(error: float, forecast: float, floor: float) -> float:
 @helper
 def judge_share(reading: Row, threshold: Threshold, floor: float, mean: float, deviation: float) -> None:
     """By the percentage error: beyond h if fixed, else outside mean ± h deviations of the past ones."""
-    forecast, deviation = reading.expected, max(deviation, RELATIVE_FLOOR)
+    forecast = reading.expected
+    deviation = max(deviation, RELATIVE_FLOOR)
     centre, reach = (0.0, threshold.width) if threshold.fixed else (mean, threshold.width * deviation)
     reading.lower = min(_load_at(centre - reach, forecast, floor), forecast)
     reading.upper = max(_load_at(centre + reach, forecast, floor), forecast)
@@ -51,18 +54,21 @@ def judge_share(reading: Row, threshold: Threshold, floor: float, mean: float, d
 @helper
 def judge_load(reading: Row, threshold: Threshold, floor: float, deviation: float) -> None:
     """For a model that is a mean: the adaptive threshold is h deviations of the loads themselves."""
-    forecast, deviation = reading.expected, max(deviation, least_scale(reading.expected))
+    forecast = reading.expected
+    deviation = max(deviation, least_scale(reading.expected))
     if threshold.fixed:
         judge_share(reading, threshold, floor, 0.0, deviation / max(abs(forecast), floor))
         return
     reach = threshold.width * deviation
-    reading.lower, reading.upper = forecast - reach, forecast + reach
+    reading.lower = forecast - reach
+    reading.upper = forecast + reach
     _finish(reading, abs(reading.value - forecast) / reach, deviation)
 
 
 @helper
 def _finish(reading: Row, score: float, scale: float) -> None:
-    reading.usual, reading.deviation = reading.expected, reading.value - reading.expected
+    reading.usual = reading.expected
+    reading.deviation = reading.value - reading.expected
     reading.score, reading.scale = min(score, LARGEST_SCORE), max(scale, least_scale(reading.expected))
     apply_rule(reading)
 

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from sensieve.compiled import Array, Row, helper, rank_in
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper, rank_in
+from sensieve.core.times import DAY
 from sensieve.detectors.base import least_scale
-from sensieve.times import DAY
 
 FEWEST_KEPT = 200  # readings, however old; a slow sensor needs them
 LEAST_SPAN = 56 * DAY  # a sensor that would fill the ring sooner enters only some of its readings
@@ -45,7 +46,8 @@ def place(sensor: Row, index: int) -> int:
 @helper
 def takes(sensor: Row, reading: Row) -> bool:
     if sensor.size == 0:
-        sensor.began, sensor.centre = reading.time, reading.value
+        sensor.began = reading.time
+        sensor.centre = reading.value
         return True
     spacing = min(LEAST_SPAN, 8 * (reading.time - sensor.began)) // len(sensor.load)
     return bool(reading.time - sensor.entered >= spacing)
@@ -59,13 +61,16 @@ def oldest_is_due(sensor: Row, reading: Row, memory: float) -> bool:
 
 @helper
 def drop_oldest(sensor: Row) -> None:
-    sensor.first, sensor.size = place(sensor, 1), sensor.size - 1
+    sensor.first = place(sensor, 1)
+    sensor.size = sensor.size - 1
 
 
 @helper
 def append(sensor: Row, reading: Row, load: float) -> int:
     row = place(sensor, sensor.size)
-    sensor.local[row], sensor.load[row], sensor.entered = reading.local, load, reading.time
+    sensor.local[row] = reading.local
+    sensor.load[row] = load
+    sensor.entered = reading.time
     sensor.size += 1
     sensor.wild_run = sensor.wild_run + 1 if is_wild(sensor, load) else 0
     sensor.until_refresh = 0 if sensor.wild_run == WILD_RUN else sensor.until_refresh - 1
@@ -75,14 +80,17 @@ def append(sensor: Row, reading: Row, load: float) -> int:
 @helper
 def refresh_range(sensor: Row) -> None:
     low, high = tame_range(sensor, sensor.load, EXTREMES)
-    sensor.centre, sensor.reach = (low + high) / 2, (high - low) / 2
+    sensor.centre = (low + high) / 2
+    sensor.reach = (high - low) / 2
     sensor.until_refresh = min(sensor.size // 4, REFRESH_READINGS)
 
 
 @helper
 def tame_range(sensor: Row, column: Array, extremes: int) -> tuple[float, float]:
     """Of a column of the ring, without its extremes. NaN if it has no numbers."""
-    highest, lowest, count = np.full(extremes, -math.inf), np.full(extremes, -math.inf), 0
+    highest = np.full(extremes, -math.inf)
+    lowest = np.full(extremes, -math.inf)
+    count = 0
     for index in range(sensor.size):
         value = column[place(sensor, index)]
         if value > highest[-1]:

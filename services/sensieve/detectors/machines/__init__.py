@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from sensieve.compiled import Array, Row
 from sensieve.config.settings import MachineRule, Rule
-from sensieve.detectors.base import Detector
+from sensieve.core.arrays import Array, Row
+from sensieve.core.errors import InputError
+from sensieve.core.times import NEVER
+from sensieve.detectors.base import BatchDetector
 from sensieve.detectors.machines.auto import MachineAuto
 from sensieve.detectors.machines.base import Model, Training, Tuning
 from sensieve.detectors.machines.forests import LEAF, ExtendedIsolationForest, IsolationForest, anomaly_scores, joined
 from sensieve.detectors.machines.pca import KicaPca, Pca, cosines
-from sensieve.errors import InputError
-from sensieve.times import NEVER
 
 MODELS = {kind.name: kind for kind in (MachineAuto, Pca, KicaPca, IsolationForest, ExtendedIsolationForest)}
 
@@ -30,11 +30,13 @@ def check_options(rule: MachineRule) -> None:
             )
 
 
-class Judged(Detector):
+class Judged(BatchDetector):
     """A machine's rows come to the content stage with their verdicts. As a sensor, it only falls silent and expires."""
 
     name = "machine"
-    default_warmup, default_sigmas, default_memory = 0, 1.0, "1d"
+    default_warmup = 0
+    default_sigmas = 1.0
+    default_memory = "1d"
     state = np.dtype([("unused", "u1")])
 
     def __init__(self, rule: Rule) -> None:

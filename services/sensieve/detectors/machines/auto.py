@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from sensieve.compiled import Array, helper, kernel
+from sensieve.core.arrays import Array
+from sensieve.core.compiled import helper, kernel
 from sensieve.detectors.machines.base import (
     RIDGE,
     WINDOW,
@@ -21,7 +22,8 @@ from sensieve.detectors.machines.base import (
     product,
 )
 
-SIGMAS, SPIKE_SIGMAS = 6.0, 9.0
+SIGMAS = 6.0
+SPIKE_SIGMAS = 9.0
 TRAINING_MARGIN, TRAINING_SHARE = 1.2, 0.995  # a limit is at least so far beyond so many of the training rows
 SHORT_TRAINING = 400  # rows; after so few the limit for drift is doubled
 ENOUGH_CYCLES = 30  # a direction that has wandered to and fro less often than this will go further than it has
@@ -43,7 +45,9 @@ class MachineAuto(Model):
 
     @classmethod
     def fit(cls, training: Training, tuning: Tuning, seed: int) -> Arrays:
-        rows, means, steps = training.rows, training.means, training.steps
+        rows = training.rows
+        means = training.means
+        steps = training.steps
         quanta = np.where(steps != 0, np.abs(steps), np.inf).min(axis=0)
         rounding = np.diag(np.where(np.isfinite(quanta), quanta, 0.0) ** 2 / 48 + RIDGE)
         noise = steps.T @ steps / (2 * len(steps)) + rounding
@@ -71,7 +75,9 @@ class MachineAuto(Model):
             memory[name] = memory[name] * factor + shift
 
     def judge(self, rows: Array, memory: Arrays) -> tuple[Array, Array]:
-        scores, contributions, missing = np.zeros(len(rows)), np.zeros(rows.shape), np.isnan(rows)
+        scores = np.zeros(len(rows))
+        contributions = np.zeros(rows.shape)
+        missing = np.isnan(rows)
         model = self.arrays["of_means"], self.arrays["of_rows"], self.arrays["limits"] / self.sensitivity
         kept = memory["baseline"], memory["window"], memory["means"], memory["distances"], memory["state"]
         for run in alike_runs(missing):
@@ -124,24 +130,33 @@ def _judge(
     scores: Array,
     contributions: Array,
 ) -> None:
-    count, calm, flagged, peak = int(state[0]), int(state[1]), state[2] > 0, state[3]
+    count = int(state[0])
+    calm = int(state[1])
+    flagged = state[2] > 0
+    peak = state[3]
     size = rows.shape[1]
-    views, sigmas = np.empty((3, size)), np.empty((3, size))
+    views = np.empty((3, size))
+    sigmas = np.empty((3, size))
     for index in range(len(rows)):
-        row, complete = window[count % WINDOW], True
+        row = window[count % WINDOW]
+        complete = True
         for channel in range(size):
             row[channel] = rows[index, channel]
             if math.isnan(row[channel]):
-                row[channel], complete = _expected(rows[index], baseline, filler, channel), False
+                row[channel] = _expected(rows[index], baseline, filler, channel)
+                complete = False
         for channel in range(size):
             mean = window[:, channel].sum() / WINDOW
-            views[0, channel], views[1, channel] = mean - baseline[channel], mean
+            views[0, channel] = mean - baseline[channel]
+            views[1, channel] = mean
             views[2, channel] = row[channel] - baseline[channel] if complete else 0.0
-        distance, worst = 0.0, 0
+        distance = 0.0
+        worst = 0
         for view in range(3):
             farthest = _disagreement(views[view], of_rows if view == 2 else of_means, sigmas[view]) / limits[view]
             if farthest > distance:
-                distance, worst = farthest, view
+                distance = farthest
+                worst = view
         distances[count % LAG] = distance
         peak = max(peak * PEAK_KEPT, distances.min())
         scores[index] = distance / max(STILL_ON if flagged else 1.0, RECOVERED * peak)
@@ -155,7 +170,10 @@ def _judge(
                 baseline[channel] += FOLLOW * (means[count % LAG, channel] - baseline[channel])
             means[count % LAG, channel] = views[1, channel]
         count += 1
-    state[0], state[1], state[2], state[3] = count, calm, flagged, peak
+    state[0] = count
+    state[1] = calm
+    state[2] = flagged
+    state[3] = peak
 
 
 @helper

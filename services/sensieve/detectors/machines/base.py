@@ -6,7 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from sensieve.compiled import Array, kernel
+from sensieve.core.arrays import Array
+from sensieve.core.compiled import kernel
 
 WINDOW = 8  # rows in a trailing mean
 RIDGE = 1e-6  # of a standardised variance, so that a channel which is computed from others does no harm
@@ -39,7 +40,8 @@ class Model(ABC):
     options: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, arrays: Arrays, sensitivity: float) -> None:
-        self.arrays, self.sensitivity = arrays, sensitivity
+        self.arrays = arrays
+        self.sensitivity = sensitivity
 
     @classmethod  # noqa: B027
     def check_installed(cls) -> None:
@@ -74,14 +76,17 @@ class Relations:
         if (key := missing.tobytes()) not in self._fillers:
             if len(self._fillers) > len(missing) + 16:
                 self._fillers.clear()
-            matrix, lost, known = np.eye(len(missing)), np.flatnonzero(missing), np.flatnonzero(~missing)
+            matrix = np.eye(len(missing))
+            lost = np.flatnonzero(missing)
+            known = np.flatnonzero(~missing)
             weights = np.linalg.solve(self.precision[np.ix_(lost, lost)], self.precision[np.ix_(lost, known)])
             matrix[np.ix_(known, lost)] = -weights.T
             self._fillers[key] = matrix
         return self._fillers[key]
 
     def complete(self, rows: Array) -> Array:
-        missing, rows = np.isnan(rows), np.nan_to_num(rows)
+        missing = np.isnan(rows)
+        rows = np.nan_to_num(rows)
         for run in alike_runs(missing):
             if missing[run.start].any():
                 rows[run] = product(rows[run], self.filler(missing[run.start]))
@@ -105,9 +110,11 @@ class RowModel(Model):
 
     def judge(self, rows: Array, memory: Arrays) -> tuple[Array, Array]:
         rows = self._relations.complete(rows)
-        scores, contributions = self.sensitivity * self.score(rows), np.zeros(rows.shape)
+        scores = self.sensitivity * self.score(rows)
+        contributions = np.zeros(rows.shape)
         if len(flagged := np.flatnonzero(scores >= 1)):
-            odd, count = rows[flagged], rows.shape[1]
+            odd = rows[flagged]
+            count = rows.shape[1]
             residuals = self._relations.residuals(odd)
             mended = odd[:, None, :] - residuals[:, :, None] * np.eye(count)
             after = self.sensitivity * self.score(mended.reshape(-1, count)).reshape(-1, count)

@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 from msgspec import Struct
 
-from sensieve.compiled import Array
+from sensieve.core.arrays import Array
+from sensieve.core.errors import SensieveError
+from sensieve.core.state.packing import Plain, from_plain, to_plain
 from sensieve.detectors.machines.base import Arrays, Model, Training, Tuning, precision_of
-from sensieve.errors import SensieveError
-from sensieve.state import Plain, from_plain, to_plain
 
 VERSION = 1  # of what the arrays mean
 FEWEST_ROWS = 20
@@ -40,7 +40,8 @@ def fit(kind: type[Model], samples: Array, tuning: Tuning, seed: int) -> Fitted 
     if not channels:
         return None
     rows, means, steps = samples[kept][:, :, channels].transpose(1, 0, 2)
-    origin, unit = rows.mean(axis=0), rows.std(axis=0)
+    origin = rows.mean(axis=0)
+    unit = rows.std(axis=0)
     training = Training((rows - origin) / unit, (means - origin) / unit, steps / unit)
     arrays = {"origin": origin, "unit": unit, "precision": precision_of(training.rows)}
     return Fitted(VERSION, kind.name, channels, to_plain(arrays | kind.fit(training, tuning, seed)))
@@ -54,7 +55,8 @@ def _usable(samples: Array) -> tuple[list[int], Array]:
         low, high = np.quantile(values[good[:, channel]], [0.01, 0.99], method="nearest")
         is_flag = np.isin(values[good[:, channel]], (0, 1)).all()  # a state or a label, which no model here suits
         if _varies(low, high) and not is_flag:
-            middle, reach = (low + high) / 2, (FENCE + 0.5) * (high - low)
+            middle = (low + high) / 2
+            reach = (FENCE + 0.5) * (high - low)
             good[:, channel] &= (np.abs([values - middle, means - middle, steps / 2]) <= reach).all(axis=0)
             channels.append(channel)
     channels.sort(key=lambda channel: -good[:, channel].sum())

@@ -13,9 +13,10 @@ import msgspec
 import numpy as np
 from msgspec import Struct
 
-from sensieve.compiled import Array, kernel
+from sensieve.core.arrays import Array
+from sensieve.core.compiled import kernel
+from sensieve.core.errors import InputError
 from sensieve.detectors.machines.base import Arrays, RowModel, Training, Tuning, precision_of
-from sensieve.errors import InputError
 
 CONTAMINATION, TREES, SAMPLES = 0.06, 500, 2048  # Table 1
 MOST_TERMS = 8  # channels in one cut; the paper cuts across all six of its own
@@ -161,7 +162,8 @@ def _walk(
     rows: Array, roots: Array, children: Array, limits: Array, columns: Array, weights: Array, average_path: float
 ) -> Array:
     """A tree at a time, so that it stays in the cache, and a level at a time, so that rows overlap in the CPU."""
-    lengths, nodes = np.zeros(len(rows)), np.empty(len(rows), np.int64)
+    lengths = np.zeros(len(rows))
+    nodes = np.empty(len(rows), np.int64)
     for root in roots:
         nodes[:] = root
         moving = True
@@ -173,7 +175,8 @@ def _walk(
                     total = 0.0
                     for term in range(columns.shape[1]):
                         total += weights[node, term] * rows[row, columns[node, term]]
-                    nodes[row], moving = root + children[node, int(total > limits[node])], True
+                    nodes[row] = root + children[node, int(total > limits[node])]
+                    moving = True
         for row in range(len(rows)):
             lengths[row] += limits[nodes[row]]
     for row in range(len(rows)):

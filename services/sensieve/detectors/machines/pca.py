@@ -5,7 +5,8 @@ import warnings
 
 import numpy as np
 
-from sensieve.compiled import Array, kernel
+from sensieve.core.arrays import Array
+from sensieve.core.compiled import kernel
 from sensieve.detectors.machines.base import RIDGE, Arrays, RowModel, Training, Tuning, precision_of, product
 
 CONTAMINATION = 0.05  # the paper's confidence of 0.95
@@ -23,12 +24,14 @@ class Pca(RowModel):
     def fit(cls, training: Training, tuning: Tuning, seed: int) -> Arrays:
         from scipy import stats
 
-        rows, share = training.rows, tuning.contamination or CONTAMINATION
+        rows = training.rows
+        share = tuning.contamination or CONTAMINATION
         variances, axes = _principal(rows)
         kept = int(np.searchsorted(np.cumsum(variances), KEPT_VARIANCE * variances.sum())) + 1
         kept = max(min(kept, len(variances) - 1, len(rows) // 2), 1)  # leaves Q a direction
         t2 = axes[:, :kept] / np.sqrt(variances[:kept] * _t2_limit(len(rows), kept, share))
-        q, rest = axes[:, kept:], variances[kept:]
+        q = axes[:, kept:]
+        rest = variances[kept:]
         if len(rest):  # Box's approximation: Q is a multiple of a chi-squared variable
             scale = (rest**2).sum() / rest.sum()
             q = q / math.sqrt(scale * stats.chi2.isf(share, rest.sum() / scale))

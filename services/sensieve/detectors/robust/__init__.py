@@ -8,15 +8,18 @@ import math
 
 import numpy as np
 
-from sensieve.candidates import SHIFTED, apply_rule
-from sensieve.compiled import Array, Row, helper, kernel
 from sensieve.config.settings import Rule
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper, kernel
+from sensieve.core.times import DAY, HOUR
 from sensieve.detectors import weather
-from sensieve.detectors.base import LARGEST_SCORE, Detector, steps_since
+from sensieve.detectors.base import BatchDetector, steps_since
 from sensieve.detectors.robust import accounts, corruption, history, model
 from sensieve.detectors.robust.corruption import CLEAN, WAYS
 from sensieve.detectors.robust.model import LAGS, OPEN
-from sensieve.times import DAY, HOUR
+from sensieve.protocol.news import SHIFTED
+from sensieve.protocol.scored import LARGEST_SCORE
+from sensieve.scoring.content_steps import apply_rule
 
 FIRST_READINGS = 9  # their median starts the model, so that a wild first value does no harm
 LONGEST_BRIDGE = 48  # missing readings that are forecast one by one
@@ -26,7 +29,8 @@ SHIFT_TIME = 6 * HOUR  # a run of wrong loads this long is a new level, within t
 MOST_RESCALED = 1e7  # as when a meter's unit changes
 GARBLED_SIGMAS, CALM_AGAIN = 30.0, 0.05  # what was learned of loads so rough is dropped, once they have calmed down
 LONG_GAP, SHAKY_TIME, SHAKY_VARIANCE = 12, 27 * HOUR, 9.0  # after so many steps, yesterday's loads are only forecasts
-SHORTEST_SHIFT, LONGEST_SHIFT = 12, 48
+SHORTEST_SHIFT = 12
+LONGEST_SHIFT = 48
 
 STATE = np.dtype(
     [
@@ -53,7 +57,7 @@ STATE = np.dtype(
 _WORK = np.dtype([*model.WORK, *accounts.WORK, ("lags", "f8", (LAGS,)), ("step", "f8")])
 
 
-class DrmRobust(Detector):
+class DrmRobust(BatchDetector):
     name = "drm-robust"
     default_warmup = 200
     least_warmup = 2 * FIRST_READINGS
@@ -87,11 +91,13 @@ def _score(
 ) -> None:
     work = room[0]
     for i in chosen:
-        sensor, reading = states[slots[i]], readings[i]
+        sensor = states[slots[i]]
+        reading = readings[i]
         if sensor.count < FIRST_READINGS:
             if reading.warm:  # it is starting again
                 reading.expected = reading.usual = reading.lower = reading.upper = sensor.means[0, 0]
-                reading.scale, reading.score = math.sqrt(model.noise(sensor, 0)), 0.0
+                reading.scale = math.sqrt(model.noise(sensor, 0))
+                reading.score = 0.0
             if not reading.probe and not reading.frozen:
                 _start(sensor, reading)
             continue
@@ -105,9 +111,13 @@ def _score(
             _step(sensor, reading, back, strictness, memory, work)
         weather.note(sensor, reading)
         model.follow_heat(sensor)
-        sensor.count, sensor.last_time, sensor.last_cadence = sensor.count + 1, reading.time, reading.cadence
+        sensor.count = sensor.count + 1
+        sensor.last_time = reading.time
+        sensor.last_cadence = reading.cadence
         if sensor.garbled and sensor.unrest < CALM_AGAIN:
-            sensor.count, sensor.garbled, sensor.entries = 0, False, 0
+            sensor.count = 0
+            sensor.garbled = False
+            sensor.entries = 0
             corruption.forget(sensor)
 
 
@@ -117,7 +127,8 @@ def _start(sensor: Row, reading: Row) -> None:
     while place and sensor.first[place - 1] > reading.value:
         sensor.first[place] = sensor.first[place - 1]
         place -= 1
-    sensor.first[place], sensor.count = reading.value, sensor.count + 1
+    sensor.first[place] = reading.value
+    sensor.count = sensor.count + 1
     weather.note(sensor, reading)
     if sensor.count == FIRST_READINGS:
         median = sensor.first[FIRST_READINGS // 2]
@@ -147,7 +158,8 @@ def _look_ahead(sensor: Row, reading: Row, steps: int, work: Row) -> float:
 def _prepare(sensor: Row, reading: Row, back: int, guides: Array, last: float, work: Row) -> tuple[int, int]:
     """Set up the forecast for `back` steps before the reading. Return that time, and its local time."""
     earlier = int(back * work.step)
-    time, local = reading.time - earlier, reading.local - earlier
+    time = reading.time - earlier
+    local = reading.local - earlier
     heat = weather.estimate(sensor, time, local, math.nan if back else reading.covariate)
     model.advance_guides(guides)
     history.look_up(sensor, time, local, reading.cadence, last, heat, guides[0])
@@ -159,11 +171,13 @@ def _prepare(sensor: Row, reading: Row, back: int, guides: Array, last: float, w
 def _step(sensor: Row, reading: Row, back: int, strictness: float, memory: float, work: Row) -> None:
     """Move on by one step: the reading's own, or a missing one before it."""
     time, local = _prepare(sensor, reading, back, sensor.guides, sensor.means[0, 0], work)
-    hour, age = local // HOUR % 24, time - sensor.began
+    hour = local // HOUR % 24
+    age = time - sensor.began
     variance = model.noise(sensor, hour) + history.habit(sensor, sensor.guides, age) ** 2
     variance *= SHAKY_VARIANCE if time < sensor.shaky_until else 1.0
     accounts.predict(sensor, work, variance)
-    forecast, spread = sensor.means[0, 0], math.sqrt(sensor.covariances[0, 0, 0])
+    forecast = sensor.means[0, 0]
+    spread = math.sqrt(sensor.covariances[0, 0, 0])
     value = math.nan if back or reading.frozen else reading.value
     excused = reading.warm and not back and _judge(sensor, reading, forecast, spread, strictness, work)
     if math.isnan(value):
@@ -182,22 +196,27 @@ def _step(sensor: Row, reading: Row, back: int, strictness: float, memory: float
     patience = min(max(SHIFT_TIME / reading.cadence, SHORTEST_SHIFT), LONGEST_SHIFT)
     size = (value - sensor.means[0, 0]) / corruption.unit(sensor, sensor.means[0, 0])
     if not math.isnan(value) and sensor.runs[0] >= max(patience, corruption.longest_by_chance(sensor, size)):
-        reading.event, reading.deviation = SHIFTED * reading.warm, value - sensor.means[0, 0]
+        reading.event = SHIFTED * reading.warm
+        reading.deviation = value - sensor.means[0, 0]
         _accept_level(sensor, value)
 
 
 @helper
 def _judge(sensor: Row, reading: Row, forecast: float, spread: float, strictness: float, work: Row) -> bool:
     """True if the load is likely wrong, but the sensor's rule lets it pass: the forecasts must then follow it."""
-    below, above = accounts.reach(sensor, -spread, work), accounts.reach(sensor, spread, work)
+    below = accounts.reach(sensor, -spread, work)
+    above = accounts.reach(sensor, spread, work)
     reading.expected = reading.usual = forecast
-    reading.scale, reading.deviation = spread, reading.value - forecast
+    reading.scale = spread
+    reading.deviation = reading.value - forecast
     reach = above if reading.deviation > 0 else below
-    score, odds = abs(reading.deviation) / reach, accounts.odds_of_wrong(sensor, reading.value, work)
+    score = abs(reading.deviation) / reach
+    odds = accounts.odds_of_wrong(sensor, reading.value, work)
     if (score >= 1) != (odds > 0):  # another account has a forecast of its own
         score = 1 + min(max(odds / 20, -0.75), 1.0) if odds else 0.99
     reading.score = min(score / strictness, LARGEST_SCORE)
-    reading.lower, reading.upper = forecast - below * strictness, forecast + above * strictness
+    reading.lower = forecast - below * strictness
+    reading.upper = forecast + above * strictness
     apply_rule(reading)
     return bool(reading.score < 1 <= score)
 
@@ -206,9 +225,12 @@ def _judge(sensor: Row, reading: Row, forecast: float, spread: float, strictness
 def _settle(sensor: Row, cadence: float, memory: float, work: Row) -> None:
     """The oldest open reading leaves the accounts as the likeliest has it, and is learned from."""
     oldest = OPEN - 1
-    load, sent, way = sensor.means[0, oldest], sensor.sent[oldest], sensor.ways[0] // WAYS**oldest % WAYS
+    load = sensor.means[0, oldest]
+    sent = sensor.sent[oldest]
+    way = sensor.ways[0] // WAYS**oldest % WAYS
     if not math.isnan(sent):
-        spread, error = math.sqrt(model.noise(sensor, sensor.hours[oldest])), 0.0
+        spread = math.sqrt(model.noise(sensor, sensor.hours[oldest]))
+        error = 0.0
         if way == CLEAN:
             trust = sensor.covariances[0, oldest, oldest] == 0 and sensor.since_unknown >= LAGS
             error = model.learn(
@@ -238,7 +260,8 @@ def _accept_level(sensor: Row, value: float) -> None:
     old = sensor.means[0, 0]
     factor = value / old if old and 1 / MOST_RESCALED < value / old < MOST_RESCALED else 1.0
     factor = factor if _misfit(sensor, factor)[0] <= _misfit(sensor, 1.0)[0] else 1.0
-    shift, roughness = value - factor * old, _misfit(sensor, factor)[1]
+    shift = value - factor * old
+    roughness = _misfit(sensor, factor)[1]
     sensor.garbled = sensor.garbled or roughness > GARBLED_SIGMAS * factor * math.sqrt(sensor.variance[model.ALL])
     history.move(sensor, factor, shift)
     model.move(sensor, factor, shift, roughness)
@@ -254,13 +277,15 @@ def _accept_level(sensor: Row, value: float) -> None:
 @helper
 def _misfit(sensor: Row, factor: float) -> tuple[float, float]:
     """Between the rises of the open loads and of their replacements: the sum, and a size that no wild load sets."""
-    total, least = 0.0, math.inf
+    total = 0.0
+    least = math.inf
     for lag in range(OPEN - 1):
         misfit = abs(
             sensor.sent[lag] - sensor.sent[lag + 1] - factor * (sensor.means[0, lag] - sensor.means[0, lag + 1])
         )
         if not math.isnan(misfit):
-            total, least = total + misfit, least if lag % 2 else min(least, misfit)
+            total = total + misfit
+            least = least if lag % 2 else min(least, misfit)
     return total, least if least < math.inf else 0.0
 
 

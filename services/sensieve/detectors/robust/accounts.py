@@ -6,7 +6,8 @@ splits every account by the ways in which it may be wrong, and the likeliest few
 
 import math
 
-from sensieve.compiled import Array, Row, helper
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper
 from sensieve.detectors.robust import corruption, model
 from sensieve.detectors.robust.corruption import ANY, AS_BEFORE, ASTRAY, CLEAN, USUAL_RISE, WAYS
 from sensieve.detectors.robust.model import LAGS, OPEN
@@ -18,8 +19,10 @@ DISTINCT = WAYS**3  # accounts that agree on the last three verdicts forecast al
 UNLIKELY = 25.0  # in log odds, against the likeliest
 
 # Of Student's t for a forecast's error, by Geary's ratio of the sensor's errors, which is 0.798 for Gaussian ones.
-LEAST_FREEDOM, MOST_FREEDOM = 6.0, 30.0
-HEAVY_RATIO, LIGHT_RATIO = 0.765, 0.79
+LEAST_FREEDOM = 6.0
+MOST_FREEDOM = 30.0
+HEAVY_RATIO = 0.765
+LIGHT_RATIO = 0.79
 MORE_FREEDOM = 12.0  # times the share of wrong loads: among many of those, a large error is less readily believed
 PEAK = 0.385  # of its density, near enough for all of those
 ANY_SIGMAS = 15.0  # the scale of Cauchy's distribution, for a load that is wrong by any amount
@@ -43,13 +46,17 @@ def start(sensor: Row, load: float, variance: float) -> None:
     keep_likeliest(sensor)
     sensor.likelihoods[0] = 0.0
     for lag in range(OPEN):
-        sensor.means[0, lag], sensor.covariances[0, lag, lag] = load, variance
+        sensor.means[0, lag] = load
+        sensor.covariances[0, lag, lag] = variance
 
 
 @helper
 def keep_likeliest(sensor: Row) -> None:
     """As the truth."""
-    sensor.accounts, sensor.ways[0], sensor.runs[0], sensor.means[0, OFFSET] = 1, CLEAN, 0, 0.0
+    sensor.accounts = 1
+    sensor.ways[0] = CLEAN
+    sensor.runs[0] = 0
+    sensor.means[0, OFFSET] = 0.0
     sensor.covariances[0][:] = 0.0
 
 
@@ -57,8 +64,11 @@ def keep_likeliest(sensor: Row) -> None:
 def predict(sensor: Row, work: Row, variance: float) -> None:
     """Each account takes its forecast for the newest load."""
     for account in range(sensor.accounts):
-        means, covariances, gain = sensor.means[account], sensor.covariances[account], work.gain
-        forecast, own = model.forecast(sensor, work, means), 0.0
+        means = sensor.means[account]
+        covariances = sensor.covariances[account]
+        gain = work.gain
+        forecast = model.forecast(sensor, work, means)
+        own = 0.0
         for row in range(SIZE):
             gain[row] = 0.0
             for lag in range(LAGS):
@@ -73,7 +83,8 @@ def predict(sensor: Row, work: Row, variance: float) -> None:
                 covariances[row, column] = covariances[earlier, column - (column < OFFSET)]
         for row in range(1, SIZE):
             covariances[0, row] = covariances[row, 0] = gain[row - (row < OFFSET)] * math.sqrt(kept)
-        means[0], covariances[0, 0] = forecast, kept * max(own, 0.0) + variance
+        means[0] = forecast
+        covariances[0, 0] = kept * max(own, 0.0) + variance
         # An offset may be a share of the load, or not.
         change = means[OFFSET] * (corruption.unit(sensor, forecast) / corruption.unit(sensor, means[1]) - 1)
         means[OFFSET] += PROPORTIONAL * change
@@ -98,7 +109,8 @@ def _offset(sensor: Row, account: int, way: int) -> tuple[float, float, float]:
         return sensor.means[account, OFFSET], covariances[OFFSET, OFFSET] + drift, covariances[0, OFFSET]
     if way < USUAL_RISE:
         return 0.0, 0.0, 0.0
-    unit, side = corruption.unit(sensor, sensor.means[account, 0]), way - USUAL_RISE
+    unit = corruption.unit(sensor, sensor.means[account, 0])
+    side = way - USUAL_RISE
     return sensor.usual_size[side] * unit, (sensor.usual_scatter[side] * unit) ** 2, 0.0
 
 
@@ -112,9 +124,11 @@ def _freedom(sensor: Row) -> float:
 @helper
 def _split(sensor: Row, value: float, split: Array) -> None:
     """The log likelihood of each account and way."""
-    scale, freedom = ANY_SIGMAS * math.sqrt(sensor.covariances[0, 0, 0]), _freedom(sensor)
+    scale = ANY_SIGMAS * math.sqrt(sensor.covariances[0, 0, 0])
+    freedom = _freedom(sensor)
     for account in range(sensor.accounts):
-        error, own = value - sensor.means[account, 0], sensor.covariances[account, 0, 0]
+        error = value - sensor.means[account, 0]
+        own = sensor.covariances[account, 0, 0]
         for way in range(WAYS):
             chance = corruption.chance(sensor, way, sensor.ways[account])
             if chance <= 0:
@@ -145,9 +159,11 @@ def odds_of_wrong(sensor: Row, value: float, work: Row) -> float:
 def reach(sensor: Row, step: float, work: Row) -> float:
     """How far from the forecast a load begins to be likelier wrong than right. `step` is a deviation that way."""
     last = odds_of_wrong(sensor, sensor.means[0, 0] + step, work)
-    near, far = 1.0, 1.0
+    near = 1.0
+    far = 1.0
     while last < 0 and far < FARTHEST_SIGMAS:
-        near, far = far, far * 1.4
+        near = far
+        far = far * 1.4
         odds = odds_of_wrong(sensor, sensor.means[0, 0] + far * step, work)
         if odds >= 0:
             return abs(step) * (near + (far - near) * last / (last - odds))
@@ -158,19 +174,25 @@ def reach(sensor: Row, step: float, work: Row) -> float:
 @helper
 def observe(sensor: Row, value: float, variance: float, trusted: bool, work: Row) -> None:
     """`variance` is that of the newest load's own noise. A `trusted` value can only be right."""
-    split, kept, best = work.split, 0, 0.0
+    split = work.split
+    kept = 0
+    best = 0.0
     _split(sensor, value, split)
     while kept < ACCOUNTS:
-        account, way = 0, CLEAN
+        account = 0
+        way = CLEAN
         for other in range(sensor.accounts):
             for other_way in range(1 if trusted else WAYS):
                 if split[other, other_way] > split[account, way]:
-                    account, way = other, other_way
+                    account = other
+                    way = other_way
         best = best if kept else split[account, way]
         if kept and not split[account, way] > best - UNLIKELY:
             break
-        work.likelihoods[kept], split[account, way] = split[account, way] - best, -math.inf
-        work.ways[kept], new = (sensor.ways[account] * WAYS + way) % WAYS**OPEN, True
+        work.likelihoods[kept] = split[account, way] - best
+        split[account, way] = -math.inf
+        work.ways[kept] = (sensor.ways[account] * WAYS + way) % WAYS**OPEN
+        new = True
         for other in range(kept):
             new = new and work.ways[other] % DISTINCT != work.ways[kept] % DISTINCT
         if new:
@@ -179,7 +201,8 @@ def observe(sensor: Row, value: float, variance: float, trusted: bool, work: Row
             kept += 1
     sensor.accounts = kept
     for account in range(kept):
-        sensor.likelihoods[account], sensor.ways[account] = work.likelihoods[account], work.ways[account]
+        sensor.likelihoods[account] = work.likelihoods[account]
+        sensor.ways[account] = work.ways[account]
         sensor.runs[account] = work.runs[account]
         for row in range(SIZE):
             sensor.means[account, row] = work.means[account, row]
@@ -207,15 +230,15 @@ def _update(
     if way == ANY:  # it says nothing of the true load
         for row in range(OPEN):
             covariances[OFFSET, row] = covariances[row, OFFSET] = -covariances[0, row]
-        means[OFFSET], covariances[OFFSET, OFFSET] = value - means[0], covariances[0, 0]
+        means[OFFSET] = value - means[0]
+        covariances[OFFSET, OFFSET] = covariances[0, 0]
         return
     added = way != CLEAN  # a right load leaves the last offset in mind
     if added:
-        means[OFFSET], covariances[OFFSET, OFFSET] = mean, variance
-    error, total = (
-        value - means[0] - mean,
-        max(covariances[0, 0] + variance + 2 * added * covariances[0, OFFSET], noise),
-    )
+        means[OFFSET] = mean
+        covariances[OFFSET, OFFSET] = variance
+    error = value - means[0] - mean
+    total = max(covariances[0, 0] + variance + 2 * added * covariances[0, OFFSET], noise)
     # By Student's t, a large error is likely this load's own, and says less of the earlier ones.
     extra = noise * max(error * error / total - 1, 0.0) / (_freedom(sensor) + 1)
     covariances[0, 0] += extra

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from sensieve.compiled import Row, helper
+from sensieve.core.arrays import Row
+from sensieve.core.compiled import helper
 from sensieve.detectors.base import least_scale
 
 # A load is right; or right, and the account had lost the level; or wrong by any amount, by as much as the last wrong
@@ -21,7 +22,8 @@ SIZES = 32  # that are remembered
 FEWEST_ALIKE = 4
 LEAST_SCATTER = 0.02  # of the usual size, as a share of it
 LEAST_SIGMAS = 3.0  # a smaller usual size could not be told from noise
-VAGUE, VAGUE_LOADS = 0.5, 80
+VAGUE = 0.5
+VAGUE_LOADS = 80
 BY_CHANCE = 1e-7
 
 FIELDS = [
@@ -57,7 +59,8 @@ def share(sensor: Row) -> float:
 @helper
 def chance(sensor: Row, way: int, ways: int) -> float:
     """Of the next load being wrong in this way, after the open ones were in these."""
-    wrong, unusual = share(sensor), 1 - sensor.usual_share[0] - sensor.usual_share[1]
+    wrong = share(sensor)
+    unusual = 1 - sensor.usual_share[0] - sensor.usual_share[1]
     if way == ASTRAY:
         return float(STRAYING * wrong * wrong * sensor.vagueness**4) if sensor.vagueness > VAGUE else 0.0
     again = (LASTING if ways % WAYS >= ANY else RETURNING if ways else 0.0) * max(unusual, 0.25)
@@ -77,7 +80,8 @@ def is_only_noise(sensor: Row) -> bool:
 @helper
 def longest_by_chance(sensor: Row, size: float) -> float:
     """A run of wrong loads of this size that is longer did not come about one by one."""
-    side, wrong = int(size < 0), share(sensor)
+    side = int(size < 0)
+    wrong = share(sensor)
     usual = abs(size - sensor.usual_size[side]) < abs(sensor.usual_size[side]) / 3
     wrong = math.sqrt(wrong) if usual and wrong > 0.1 else wrong  # a share that is still rising is underrated
     return math.log(BY_CHANCE) / math.log(wrong)
@@ -87,7 +91,8 @@ def longest_by_chance(sensor: Row, size: float) -> float:
 def learn(sensor: Row, way: int, size: float, noise: float) -> None:
     """From a settled load that was wrong by `size`. That and the forecast's `noise` are shares of the load."""
     # Only how often trouble begins counts: one lasting fault says little of the next load.
-    begins, sensor.last_was_wrong = not sensor.last_was_wrong, way != CLEAN
+    begins = not sensor.last_was_wrong
+    sensor.last_was_wrong = way != CLEAN
     if begins:
         sensor.wrong_share += ((way != CLEAN) - sensor.wrong_share) / SHARE_READINGS
         sensor.spell_share += ((way != CLEAN) - sensor.spell_share) / SPELL_READINGS
@@ -96,13 +101,16 @@ def learn(sensor: Row, way: int, size: float, noise: float) -> None:
         return
     sensor.sizes[sensor.sizes_seen % SIZES] = size
     sensor.sizes_seen += 1
-    known, sorted_sizes = min(sensor.sizes_seen, SIZES), np.empty(SIZES)
-    sharpness, sensor.two_sided = 0.0, True
+    known = min(sensor.sizes_seen, SIZES)
+    sorted_sizes = np.empty(SIZES)
+    sharpness = 0.0
+    sensor.two_sided = True
     for side in range(2):
         count = 0
         for index in range(known):
             if (sensor.sizes[index] < 0) == side:
-                place, count = count, count + 1
+                place = count
+                count = count + 1
                 while place and sorted_sizes[place - 1] > sensor.sizes[index]:
                     sorted_sizes[place] = sorted_sizes[place - 1]
                     place -= 1
@@ -114,7 +122,8 @@ def learn(sensor: Row, way: int, size: float, noise: float) -> None:
             quartiles = sorted_sizes[count - 1 - count // 4] - sorted_sizes[count // 4]
             scatter = max(quartiles / 1.35, LEAST_SCATTER * abs(usual), noise / math.sqrt(count))
             if scatter < 0.75 * abs(usual):
-                sensor.usual_size[side], sensor.usual_scatter[side] = usual, scatter
+                sensor.usual_size[side] = usual
+                sensor.usual_scatter[side] = scatter
                 sensor.usual_share[side] = count / (known + FEWEST_ALIKE)
                 sharpness += sensor.usual_share[side] * max(1 - 2 * scatter / abs(usual), 0.0)
     sensor.vagueness += (1 - sharpness - sensor.vagueness) / VAGUE_LOADS

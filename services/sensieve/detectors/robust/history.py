@@ -2,8 +2,9 @@
 
 import math
 
-from sensieve.compiled import Array, Row, helper
-from sensieve.times import DAY, MINUTE, WEEK
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper
+from sensieve.core.times import DAY, MINUTE, WEEK
 
 SPACING = 5 * MINUTE  # a faster sensor enters only some of its readings
 CAPACITY = 2304  # eight days of those
@@ -40,8 +41,10 @@ def append(sensor: Row, time: int, local: int, guide: Array) -> int:
         return -1
     place = int(sensor.entries % CAPACITY)
     sensor.entries += 1
-    sensor.past_time[place], sensor.past_zone[place] = time, round((local - time) / MINUTE)
-    sensor.past_heat[place], sensor.past_edge[place] = guide[HEAT], 0.0
+    sensor.past_time[place] = time
+    sensor.past_zone[place] = round((local - time) / MINUTE)
+    sensor.past_heat[place] = guide[HEAT]
+    sensor.past_edge[place] = 0.0
     sensor.past_runs[place, 0] = sensor.past_runs[place, 1] = 0
     # A profile begins with the first load at its time, and not with what stood in for it.
     age = time - sensor.began
@@ -69,24 +72,29 @@ def look_up(sensor: Row, time: int, local: int, cadence: float, last: float, hea
             weekly = sensor.past_weekly[before] + share * (sensor.past_weekly[after] - sensor.past_weekly[before])
             guide[WEEKLY_YESTERDAY] = load if math.isnan(weekly) else weekly
         edged = before if sensor.past_edge[before] or share == 0 else after
-        guide[DAY_EDGE + kind], guide[DAYS + kind] = sensor.past_edge[edged], sensor.past_runs[edged, kind]
+        guide[DAY_EDGE + kind] = sensor.past_edge[edged]
+        guide[DAYS + kind] = sensor.past_runs[edged, kind]
 
 
 @helper
 def _find(sensor: Row, time: int, local: int, period: int, cadence: float) -> tuple[int, int, float]:
     """The entries around the same local time a period ago, and where between them it is; -1 if there are none."""
-    oldest, newest = max(sensor.entries - CAPACITY, 0), sensor.entries - 1
+    oldest = max(sensor.entries - CAPACITY, 0)
+    newest = sensor.entries - 1
     for back in range(1, PERIODS_BACK + 1 if sensor.entries else 0):
         wanted = time - back * period
         for attempt in range(2):  # the second allows for a change of the clocks
-            low, high = oldest, newest
+            low = oldest
+            high = newest
             while low < high:
                 middle = (low + high + 1) // 2
                 low, high = (middle, high) if sensor.past_time[middle % CAPACITY] <= wanted else (low, middle - 1)
             if attempt == 0:
                 wanted = local - back * period - sensor.past_zone[low % CAPACITY] * MINUTE
-        before, after = low % CAPACITY, min(low + 1, newest) % CAPACITY
-        since, span = wanted - sensor.past_time[before], sensor.past_time[after] - sensor.past_time[before]
+        before = low % CAPACITY
+        after = min(low + 1, newest) % CAPACITY
+        since = wanted - sensor.past_time[before]
+        span = sensor.past_time[after] - sensor.past_time[before]
         if since == 0 or (0 < since <= span <= 3 * max(cadence, SPACING)):
             return before, after, since / span if since else 0.0
     return -1, -1, 0.0
@@ -109,7 +117,8 @@ def note_edge(sensor: Row, place: int, edge: float, guide: Array) -> None:
 @helper
 def habit(sensor: Row, guides: Array, age: int) -> float:
     """The size of an edge that keeps coming at this time or just before. It must be let through to be learned."""
-    size, times = 0.0, max(HABIT_TIMES, math.log(HABIT_BY_CHANCE) / math.log(max(sensor.edge_share / 2, 1e-9)))
+    size = 0.0
+    times = max(HABIT_TIMES, math.log(HABIT_BY_CHANCE) / math.log(max(sensor.edge_share / 2, 1e-9)))
     for lag in range(3):
         for kind in range(2):
             if guides[lag, DAYS + kind] >= (1 if age < FIRST_WEEKS else times):

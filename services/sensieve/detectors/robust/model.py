@@ -6,11 +6,12 @@ that load. So it has no unit and no offset, and follows a new level at once.
 
 import math
 
-from sensieve.compiled import Array, Row, helper
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper
+from sensieve.core.times import DAY, HOUR
 from sensieve.detectors.base import least_scale
 from sensieve.detectors.robust.history import GUIDES, HEAT, HEAT_YESTERDAY, LOAD_GUIDES
 from sensieve.forecasting import cholesky
-from sensieve.times import DAY, HOUR
 
 LAGS = 3
 OPEN = 6  # readings whose verdicts can still change
@@ -24,11 +25,13 @@ HUBER_SIGMAS = 2.0
 CLIP_SIGMAS = 3.5  # of an error in the variances
 NOISE_READINGS = 30  # in each hour's variance
 BORROWED_NOISE = 4
-BULK_SIGMAS, BULK_READINGS = 6.0, 4000
+BULK_SIGMAS = 6.0
+BULK_READINGS = 4000
 BULK_PRIOR = 100  # readings' worth of heavy tails to begin with
 UNREST_READINGS = 12  # errors come in spells, as on a holiday
 SETTLING_HEAT = 72  # readings
-LEVEL_TIME, LEVEL_READINGS = 2 * DAY, 12
+LEVEL_TIME = 2 * DAY
+LEVEL_READINGS = 12
 
 FIELDS = [
     ("guides", "f8", (OPEN + LAGS, GUIDES)),  # the newest first
@@ -58,10 +61,14 @@ WORK = [
 
 @helper
 def start(sensor: Row, load: float, variance: float) -> None:
-    sensor.level, sensor.size, sensor.unrest = load, abs(load), 1.0
-    sensor.bulk[0], sensor.bulk[1] = 0.76, 1.0
+    sensor.level = load
+    sensor.size = abs(load)
+    sensor.unrest = 1.0
+    sensor.bulk[0] = 0.76
+    sensor.bulk[1] = 1.0
     sensor.products[:] = sensor.weights[:] = sensor.errors[:] = sensor.swing = 0.0
-    sensor.variance[ALL], sensor.errors[ALL] = variance, 1.0
+    sensor.variance[ALL] = variance
+    sensor.errors[ALL] = 1.0
     for lag in range(OPEN + LAGS):
         sensor.guides[lag, :LOAD_GUIDES] = load
 
@@ -81,7 +88,8 @@ def copy_guides(source: Array, target: Array) -> None:
 @helper
 def prepare(sensor: Row, hour: int, guides: Array, work: Row) -> None:
     """Solve this hour's regression, and split its forecast into what depends on the lags and what does not."""
-    borrowed, beta = min(BORROWED / max(sensor.weights[ALL], 1e-9), 1.0), work.beta
+    borrowed = min(BORROWED / max(sensor.weights[ALL], 1e-9), 1.0)
+    beta = work.beta
     for row in range(TERMS):
         for column in range(row + 1):
             work.matrix[row, column] = sensor.products[hour, row, column] + borrowed * sensor.products[ALL, row, column]
@@ -91,7 +99,8 @@ def prepare(sensor: Row, hour: int, guides: Array, work: Row) -> None:
     cholesky.solve(work.factor, beta)
     work.carry[:] = sensor.level
     _describe(sensor, guides, 0, work.carry, work.terms)
-    work.rest, work.carry[0] = 0.0, 1.0
+    work.rest = 0.0
+    work.carry[0] = 1.0
     for term in range(TERMS):
         work.rest += beta[term] * work.terms[term]
         work.carry[0] -= beta[term] * (term < LOAD_TERMS)
@@ -137,7 +146,8 @@ def follow_heat(sensor: Row) -> None:
     """The temperature's origin and unit soon stay put: a square about a moving origin would be a new term each day."""
     spread = math.sqrt(sensor.heat_variance)
     if sensor.heat_count <= SETTLING_HEAT or not sensor.heat_unit / 30 < spread < 30 * sensor.heat_unit:
-        sensor.heat_origin, sensor.heat_unit = sensor.heat_mean, spread
+        sensor.heat_origin = sensor.heat_mean
+        sensor.heat_unit = spread
 
 
 @helper
@@ -208,7 +218,8 @@ def follow_level(sensor: Row, load: float, cadence: float) -> None:
 @helper
 def move(sensor: Row, factor: float, shift: float, roughness: float) -> None:
     """To a new level, at which the loads have been this rough."""
-    sensor.level, sensor.swing = factor * sensor.level + shift, factor * sensor.swing
+    sensor.level = factor * sensor.level + shift
+    sensor.swing = factor * sensor.swing
     sensor.size = max(abs(sensor.level), sensor.swing / 2)
     for lag in range(OPEN + LAGS):
         for guide in range(LOAD_GUIDES):

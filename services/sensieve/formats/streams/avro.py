@@ -6,11 +6,11 @@ from io import BytesIO
 from typing import Any
 
 from sensieve.config.settings import RegistrySection
-from sensieve.errors import InputError
+from sensieve.core.errors import InputError
+from sensieve.core.limits import MAX_NESTING
 from sensieve.formats.streams.documents import unframe
+from sensieve.formats.streams.own_json import Unreadable
 from sensieve.formats.streams.registry import Registry
-from sensieve.formats.wire import Unreadable
-from sensieve.records import MAX_NESTING
 
 try:
     import fastavro
@@ -30,7 +30,8 @@ class Avro:
 
     def read(self, data: bytes) -> Any:
         number, payload = unframe(data)
-        schema, stream = self._schemas.get(number) or self._fetch(number), BytesIO(payload)
+        schema = self._schemas.get(number) or self._fetch(number)
+        stream = BytesIO(payload)
         try:
             document = fastavro.schemaless_reader(stream, schema, None)
         except Exception as error:  # it has no one kind of error for damaged data

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-from sensieve.formats import wire
+from sensieve.core.limits import MAX_READINGS
+from sensieve.formats.streams import own_json
+from sensieve.formats.streams.own_json import Unreadable
 from sensieve.formats.streams.points import Point
-from sensieve.formats.wire import Unreadable
-from sensieve.records import MAX_READINGS
 
 FRAME_BYTES = 5  # Confluent's framing: a zero, and the schema's id in four bytes
 MAX_PATH = 512  # characters; each leaf below has a copy
@@ -16,12 +16,12 @@ MOST_LEAVES = 20 * MAX_READINGS  # in a record, counting those that its items sh
 def plain_json(data: bytes) -> Any:
     if data[0] == 0 and len(data) > FRAME_BYTES:
         raise Unreadable("not_json", 'not JSON, but it may be in Confluent\'s framing; try "avro" or "json-schema"')
-    return wire.parse_json(data)
+    return own_json.parse_json(data)
 
 
 def framed_json(data: bytes) -> Any:
     """The producer has checked it against its schema, so no registry is needed."""
-    return wire.parse_json(unframe(data)[1])
+    return own_json.parse_json(unframe(data)[1])
 
 
 def unframe(data: bytes) -> tuple[int, bytes]:

@@ -7,9 +7,10 @@ from decimal import Decimal
 from typing import Any
 
 from sensieve.config.settings import TIME_UNITS
-from sensieve.formats import names, wire
-from sensieve.formats.wire import Unreadable
-from sensieve.times import by_pattern
+from sensieve.core.times import by_pattern
+from sensieve.formats import names
+from sensieve.formats.streams import own_json
+from sensieve.formats.streams.own_json import Unreadable
 
 NO_VALUE = {*names.NO_VALUE, "unavailable", "unknown"}
 
@@ -63,7 +64,7 @@ def as_time(stamp: Any, time_format: str | None) -> datetime | float:
                 return datetime.fromisoformat(stamp.strip().upper().replace(" UTC", "Z"))
             stamp = int(stamp) if stamp.isdecimal() else float(stamp)
         if time_format and type(stamp) in (int, float):
-            return wire.instant(int(stamp * TIME_UNITS[time_format] + 500) // 1000)
+            return own_json.instant(int(stamp * TIME_UNITS[time_format] + 500) // 1000)
         if type(stamp) is int and stamp < 10**14 and (digits := _DIGITS_OF_A_DATE.fullmatch(str(stamp))):
             return datetime.fromisoformat(f"{digits[1]}T{digits[2] or '00'}")
         if isinstance(stamp, int | float) and not isinstance(stamp, bool):

@@ -10,9 +10,9 @@ from typing import Any
 
 import msgspec
 
-from sensieve.formats import wire
+from sensieve.formats.streams import own_json
+from sensieve.formats.streams.own_json import Unreadable
 from sensieve.formats.streams.points import Envelope, Point
-from sensieve.formats.wire import Unreadable
 
 LONGEST_SERIES = 4096  # characters in a measurement and its tags
 SERIES_KEPT = 2**16
@@ -25,16 +25,15 @@ _LINE = re.compile(
     rf"[ \t\r]*+(?:#[^\n]*+|({_TEXT}(?:,{_NAME}={_TEXT})*+) ++({_NAME}=(?:{_VALUE})(?:,{_NAME}=(?:{_VALUE}))*+)"
     r"(?: ++(-?[0-9]{1,19}+))?)?[ \t\r]*+(?:\n|\Z)|([^\n]++)"
 )
-_MEASUREMENT, _TAG, _FIELD = (
-    re.compile(_TEXT),
-    re.compile(rf",({_NAME})=({_TEXT})"),
-    re.compile(rf"({_NAME})=({_VALUE})"),
-)
+_MEASUREMENT = re.compile(_TEXT)
+_TAG = re.compile(rf",({_NAME})=({_TEXT})")
+_FIELD = re.compile(rf"({_NAME})=({_VALUE})")
 _NUMBER = re.compile(r"(-?[0-9]+)[iu]|[-+]?(?:[0-9]++\.?[0-9]*+|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:[-+]?(?:nan|inf))")
 _BOOLEANS = dict.fromkeys(("t", "T", "true", "True", "TRUE"), True) | dict.fromkeys(
     ("f", "F", "false", "False", "FALSE"), False
 )
-_ESCAPED, _ESCAPED_IN_STRING = re.compile(r"\\([ ,=])"), re.compile(r'\\(["\\])')
+_ESCAPED = re.compile(r"\\([ ,=])")
+_ESCAPED_IN_STRING = re.compile(r'\\(["\\])')
 
 
 def lines(data: bytes, _: Envelope) -> Iterator[Point | Unreadable]:
@@ -67,11 +66,11 @@ class _Metric(msgspec.Struct):
 
 def telegraf_json(data: bytes, _: Envelope) -> Iterator[Point | Unreadable]:
     """One metric, or Telegraf's batch of them under "metrics"."""
-    document = wire.parse_json(data)
+    document = own_json.parse_json(data)
     metrics = document.get("metrics", document) if type(document) is dict else document
     for item in metrics if type(metrics) is list else (metrics,):
         try:
-            metric = wire.convert(item, _Metric)
+            metric = own_json.convert(item, _Metric)
         except Unreadable as problem:
             yield problem
             continue

@@ -6,13 +6,12 @@ from typing import Any
 
 from sensieve.config import Config
 from sensieve.config.settings import Source
-from sensieve.formats import wire
-from sensieve.formats.streams import fields
+from sensieve.core.times import find_zone
+from sensieve.formats.streams import fields, own_json
+from sensieve.formats.streams.own_json import Unreadable
 from sensieve.formats.streams.plans import FIELD, KEY, SENT, SERIES, TOPIC, Plan, plan_for
 from sensieve.formats.streams.points import Envelope, Point
-from sensieve.formats.wire import Unreadable
-from sensieve.records import Context
-from sensieve.times import find_zone
+from sensieve.protocol.records import Context
 
 KEYS_KEPT = 200_000  # in all plans together
 LEAST_UNIX_TIME = 10**8  # a smaller number is more likely an uptime, or a temperature called t
@@ -20,7 +19,8 @@ LEAST_UNIX_TIME = 10**8  # a smaller number is more likely an uptime, or a tempe
 
 class Mapping:
     def __init__(self, source: Source, config: Config) -> None:
-        self._source, self._config = source, config
+        self._source = source
+        self._config = config
         self._covariates = {name for rule in config.rules for name in rule.covariates or ()}
         self._plans: dict[tuple[tuple[str, ...], tuple[str, ...], int], Plan] = {}
         self._keys = 0
@@ -31,7 +31,8 @@ class Mapping:
         """Each one's sensor, time and value, and the context that they share. A bad value is reported and left out."""
         shape = tuple(point.tags), tuple(point.fields), point.inherited
         plan = self._plans.get(shape) or self._keep(shape, point)
-        names, values = [], []
+        names = []
+        values = []
         for each in plan.values:
             if type(value := point.fields[each.path]) is not float:
                 try:
@@ -44,13 +45,14 @@ class Mapping:
                 values.append(value)
         if not values:
             return [], [], [], None
-        ids, stamp = self._ids(plan, point, envelope, names), self._stamp(plan, point, envelope)
+        ids = self._ids(plan, point, envelope, names)
+        stamp = self._stamp(plan, point, envelope)
         context = self._context(plan, point, envelope, stamp)
         if isinstance(stamp, datetime) and stamp.tzinfo is None:
             sent = envelope.records.sent(envelope.offset)
-            times = [wire.time_of(stamp, sensor_id, context, self._config, sent) for sensor_id in ids]
+            times = [own_json.time_of(stamp, sensor_id, context, self._config, sent) for sensor_id in ids]
         else:
-            times = [wire.time_of(stamp, "", None, self._config)] * len(ids)
+            times = [own_json.time_of(stamp, "", None, self._config)] * len(ids)
         return ids, times, values, context or None
 
     def _context(self, plan: Plan, point: Point, envelope: Envelope, stamp: datetime | float) -> Context:
@@ -65,7 +67,7 @@ class Mapping:
                 find_zone(str(context["timezone"]))
             except ValueError:  # such as an offset; nobody asked for this field
                 del context["timezone"]
-        wire.check_context(context)
+        own_json.check_context(context)
         return context
 
     def _ids(self, plan: Plan, point: Point, envelope: Envelope, names: list[str]) -> list[str]:
@@ -85,7 +87,7 @@ class Mapping:
             ids = [f"{pieces[0]}/{name}" if name else pieces[0] for name in names]
         try:
             for sensor_id in ids:
-                wire.check_id(sensor_id)
+                own_json.check_id(sensor_id)
         except Unreadable as problem:
             cure = '; set the source\'s sensor, such as "{@name}/{host}"' * bool(point.series and not plan.sensor)
             raise Unreadable(problem.cause, f"{problem}{cure}") from None
@@ -93,7 +95,7 @@ class Mapping:
 
     def _stamp(self, plan: Plan, point: Point, envelope: Envelope) -> datetime | float:
         if plan.time == SENT or (plan.time is None and point.time is None):
-            return wire.instant(envelope.sent)
+            return own_json.instant(envelope.sent)
         found = point.time if plan.time is None else _look_up(plan.time, point, envelope)
         if found is None:
             raise Unreadable("bad_timestamp", f'there is no time in "{plan.time}"; {point.describe()}')
@@ -107,7 +109,8 @@ class Mapping:
         plan = plan_for(point, self._source, self._covariates)
         self._keys += 1 + len(point.tags) + len(point.fields)
         if self._keys > KEYS_KEPT:
-            self._plans, self._keys = {}, 0
+            self._plans = {}
+            self._keys = 0
         self._plans[shape] = plan
         return plan
 

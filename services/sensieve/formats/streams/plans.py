@@ -8,10 +8,14 @@ from fnmatch import fnmatchcase
 from sensieve.config import NAMES_ARE_TEXT
 from sensieve.config.settings import PLACEHOLDER, Source
 from sensieve.formats import names
+from sensieve.formats.streams.own_json import Unreadable
 from sensieve.formats.streams.points import Point
-from sensieve.formats.wire import Unreadable
 
-FIELD, KEY, TOPIC, SERIES, SENT = "@field", "@key", "@topic", "@series", "@kafka"
+FIELD = "@field"
+KEY = "@key"
+TOPIC = "@topic"
+SERIES = "@series"
+SENT = "@kafka"
 ATTRIBUTES = (*NAMES_ARE_TEXT, "unit", "machine")
 WRAPPERS = ("values.", "fields.")  # left out of a sensor's id, as in a file
 VALUES = ("value", "reading", "val")
@@ -40,10 +44,12 @@ class Plan:
 
 
 def plan_for(point: Point, source: Source, covariates: Collection[str]) -> Plan:
-    sensor, time = _split(source.sensor) if source.sensor else None, source.time
+    sensor = _split(source.sensor) if source.sensor else None
+    time = source.time
     context = {key: key for key in point.tags if not key.startswith("@")}
     if point.series is None:
-        sensor, time = sensor or _usual_sensor(point), time or _usual_time(point)
+        sensor = sensor or _usual_sensor(point)
+        time = time or _usual_time(point)
         context = {key: path for path in point.fields if (key := names.key_of(_last(path))) in ATTRIBUTES}
         context |= {_last(path): path for path in point.fields if path.startswith("context.")}
     naming = (sensor or [])[1::2]
@@ -55,7 +61,8 @@ def plan_for(point: Point, source: Source, covariates: Collection[str]) -> Plan:
     values = _values(point, free, source.values, spelled_out=FIELD in naming)
     found = {_last(path): path for path in free if _last(path) in covariates}
     if others := [value for value in values if value.path not in found.values()]:
-        values, context = others, found | context
+        values = others
+        context = found | context
     beside_unit = {value.path.rpartition(".")[0] == context.get("unit", "").rpartition(".")[0] for value in values}
     if beside_unit == {True, False} and "." in context.get("unit", ""):  # each value has a unit of its own
         del context["unit"]
@@ -68,11 +75,14 @@ def _values(point: Point, free: list[str], wanted: list[str] | None, *, spelled_
         paths = [path for path in free if path in wanted or any(fnmatchcase(path, glob) for glob in wanted)]
         lone = wanted[0] if len(wanted) == 1 else None
     elif point.series is None and (lone := names.find(free, *VALUES)):
-        paths, wanted = [lone], [lone]
+        paths = [lone]
+        wanted = [lone]
     elif "entity_id" in point.fields and "state" in free:  # Home Assistant, where many states are words
-        paths, lone = ["state"], "state"
+        paths = ["state"]
+        lone = "state"
     else:
-        paths, lone = [path for path in free if names.key_of(_last(path)) not in names.BOOKKEEPING], "value"
+        paths = [path for path in free if names.key_of(_last(path)) not in names.BOOKKEEPING]
+        lone = "value"
     return [
         Value(path, "" if path == lone and not spelled_out else _unwrapped(path), path in (wanted or ()))
         for path in paths
@@ -83,7 +93,8 @@ def _usual_sensor(point: Point) -> list[str]:
     """Kafka's own key is never assumed: it may be a gateway's."""
     if exact := names.find(point.fields, "sensor_id"):
         return ["", exact, ""]
-    device, sensor = names.find(point.fields, *DEVICES), names.find(point.fields, *SENSORS)
+    device = names.find(point.fields, *DEVICES)
+    sensor = names.find(point.fields, *SENSORS)
     paths = [path for path in (device, sensor) if path] or [names.find(point.fields, "id", "name") or ""]
     if not paths[0]:
         raise Unreadable("bad_sensor_id", f'set the source\'s sensor to a field or to "{KEY}"; {point.describe()}')

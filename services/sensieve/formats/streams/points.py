@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from sensieve.formats.wire import Unreadable
-from sensieve.records import Records
+from sensieve.formats.streams.own_json import Unreadable
+from sensieve.protocol.records import Records
 
 KEYS_SHOWN = 8
 

@@ -9,8 +9,8 @@ import msgspec
 from msgspec import Struct, field
 
 from sensieve.config.settings import RegistrySection
-from sensieve.endpoint import Endpoint, Unanswered
-from sensieve.errors import InputError, RegistryTrouble
+from sensieve.core.errors import InputError, RegistryTrouble
+from sensieve.net.http_client import Endpoint, Unanswered
 
 REQUEST_SECONDS = 5
 ACCEPTED = "application/vnd.schemaregistry.v1+json, application/json"

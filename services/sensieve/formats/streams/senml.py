@@ -5,11 +5,11 @@ from typing import Any
 
 from msgspec import Struct
 
-from sensieve.formats import wire
+from sensieve.core.limits import MAX_ID_LENGTH
+from sensieve.core.times import SECOND
+from sensieve.formats.streams import own_json
+from sensieve.formats.streams.own_json import Unreadable
 from sensieve.formats.streams.points import Envelope, Point
-from sensieve.formats.wire import Unreadable
-from sensieve.records import MAX_ID_LENGTH
-from sensieve.times import SECOND
 
 ABSOLUTE = 2**28  # a smaller time is relative to now
 VERSION = 10
@@ -37,10 +37,14 @@ def pack(data: bytes, envelope: Envelope) -> Iterator[Point | Unreadable]:
     """A base field holds from its record on. One that cannot be read would mislead the rest, so all are refused."""
     if data[0] in CBOR_ARRAYS:
         raise Unreadable("not_json", "not JSON; if it is SenML in CBOR, have it sent as JSON")
-    items = wire.parse_json(data)
+    items = own_json.parse_json(data)
     if type(items) is not list:
         raise Unreadable("wrong_shape", "a SenML pack is an array of objects")
-    name, time, unit, value, total = "", 0.0, None, 0.0, 0.0
+    name = ""
+    time = 0.0
+    unit = None
+    value = 0.0
+    total = 0.0
     for number, item in enumerate(items, 1):
         try:
             record = _read(item)
@@ -64,7 +68,7 @@ def pack(data: bytes, envelope: Envelope) -> Iterator[Point | Unreadable]:
 
 
 def _read(item: Any) -> _Record:
-    record = wire.convert(item, _Record)
+    record = own_json.convert(item, _Record)
     if record.bver & ~SECONDARY_UNITS > VERSION:
         raise Unreadable("wrong_shape", f"the pack has SenML version {record.bver}, and {VERSION} is read")
     if unknown := next((key for key in item if key.endswith("_")), None):

@@ -1,0 +1,1 @@
+"""Puts the candidates from all partitions into one order."""

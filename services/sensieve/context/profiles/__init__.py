@@ -1,0 +1,1 @@
+"""Groups of similar sensors, found by k-means++, each with its Gaussians."""

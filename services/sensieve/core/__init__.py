@@ -1,0 +1,1 @@
+"""What every other package builds on: errors, times, text, arrays, compiled kernels and state tables."""

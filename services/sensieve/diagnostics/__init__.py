@@ -1,0 +1,1 @@
+"""Answers to an operator's questions: `check`, `explain` and `profiles`."""

@@ -1,0 +1,1 @@
+"""Files of readings, in any shape, as one stream in time order."""

@@ -1,0 +1,1 @@
+"""Works out what a file does not say: its layout, its date order, its decimal mark."""

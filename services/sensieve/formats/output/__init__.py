@@ -1,0 +1,1 @@
+"""Scores and cleansed readings, as they are written."""

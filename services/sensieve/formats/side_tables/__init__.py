@@ -1,0 +1,1 @@
+"""The small files that go with the readings: sensors, labels, calendars and power curves."""

@@ -1,0 +1,1 @@
+"""Logins, certificates and the HTTP client."""

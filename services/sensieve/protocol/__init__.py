@@ -1,0 +1,1 @@
+"""What goes into the service, what passes between its two stages, and what comes out."""

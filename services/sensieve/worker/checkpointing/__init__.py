@@ -1,0 +1,1 @@
+"""Saves a worker's partitions to Redis, and restores them."""

@@ -1,0 +1,1 @@
+"""Copies other people's topics to the readings topic, keyed by sensor."""
