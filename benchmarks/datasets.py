@@ -1,4 +1,4 @@
-"""The public data that benchmarks and some tests read; docs/benchmarks.md says where it is published."""
+"""The public data that benchmarks and some tests read; docs/reference/benchmarks.md says where it is published."""
 
 import csv
 import json

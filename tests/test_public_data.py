@@ -1,4 +1,4 @@
-"""Floors under the published figures. They need the public data; see docs/benchmarks.md."""
+"""Floors under the published figures. They need the public data; see docs/reference/benchmarks.md."""
 
 import pytest
 

@@ -22,7 +22,10 @@ from real_servers import KEY_PASSWORD, PASSWORD, USER, Redis
 from sensieve.demo.servers import free_port
 
 WRONG = "wr0ng-passw0rd"
-KAFKA_ACLS = {ResourceType.TOPIC: ["CREATE", "READ", "WRITE"], ResourceType.GROUP: ["READ"]}  # as in docs/security.md
+KAFKA_ACLS = {
+    ResourceType.TOPIC: ["CREATE", "READ", "WRITE"],
+    ResourceType.GROUP: ["READ"],
+}  # as in docs/operating/security.md
 REDIS_ACL = "+@read +@write +@transaction +@connection +time +info"
 
 

@@ -1,4 +1,4 @@
-# The service's own health. docs/runbook.md says what to do about each; rules_test.yml tests them with promtool.
+# The service's own health. docs/operating/runbook.md says what to do about each; rules_test.yml tests them with promtool.
 groups:
   - name: sensieve
     rules:

@@ -1,6 +1,6 @@
 """Streaming anomaly detection for sensor fleets.
 
-The names below are the Python API, which docs/python.md describes. The modules of this package are internal.
+The names below are the Python API, which docs/reference/python.md describes. The modules of this package are internal.
 """
 
 import importlib

@@ -63,7 +63,7 @@ def test_every_query_of_every_panel_returns_data(deployment, apache_kafka, tmp_p
         deployment.wait(lambda: {"a", "gone"} <= {each["labels"].get("sensor_id") for each in manager.firing()})
     kinds = {each["kind"] for each in deployment.alerts() if each["fleet"] == "simulated"}
     assert kinds >= {"anomaly", "silent", "machine", "fleet"}
-    documented = (Path(__file__).parents[2] / "docs" / "monitoring.md").read_text()
+    documented = (Path(__file__).parents[2] / "docs" / "operating" / "monitoring.md").read_text()
     names = {re.sub(r"^sensieve_|_(bucket|count|sum)$", "", name) for name in known if name.startswith("sensieve_")}
     assert [name for name in names if f"`{name}" not in documented] == []
 

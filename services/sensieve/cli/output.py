@@ -146,7 +146,7 @@ def _turbine_warnings(pipeline: InProcessEngine) -> list[str]:
 def _machine_warnings(pipeline: InProcessEngine, config: Config) -> list[str]:
     machines = pipeline.content.sensors.machines.by_name.values()
     warnings = [
-        f'no sensor is a channel of the machine "{rule.name}"; see docs/machines.md for how they are named'
+        f'no sensor is a channel of the machine "{rule.name}"; see docs/learning/machines.md for how they are named'
         for rule in config.machines[: len(config.settings.machines)]
         if not any(machine.rule is rule for machine in machines)
     ]

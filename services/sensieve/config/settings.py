@@ -1,4 +1,4 @@
-"""The keys of the configuration file; docs/reference.md describes them."""
+"""The keys of the configuration file; docs/reference/configuration.md describes them."""
 
 import math
 import operator

@@ -198,7 +198,9 @@ class Cluster:
             server = f"Kafka at {','.join(self.servers)}"
             said = self.security.credentials.scrub(error)[:300]
             if isinstance(error, AuthorizationError):
-                raise KafkaTrouble(f"{server} denies access: {said}; grant the ACLs in docs/security.md") from None
+                raise KafkaTrouble(
+                    f"{server} denies access: {said}; grant the ACLs in docs/operating/security.md"
+                ) from None
             if hasattr(error, "errno"):
                 raise KafkaTrouble(f"{server} refused a request: {said}") from None
             if cause := next(filter(None, map(self.security.diagnose, self.servers)), None):

@@ -1,7 +1,7 @@
 """`drm-robust`: a dynamic regression that keeps several accounts of which recent loads were wrong.
 
 The paper's method commits to each verdict, so one wrong verdict spoils the forecasts after it. Here a verdict stays
-open for a few readings, and the next ones decide. docs/load.md has the method.
+open for a few readings, and the next ones decide. docs/learning/load.md has the method.
 """
 
 import math

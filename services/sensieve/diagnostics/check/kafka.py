@@ -83,7 +83,7 @@ def _access(topic: str, described: Mapping[str, Any]) -> Iterator[Finding]:
     name = described["name"]
     allowed = set(described.get("authorized_operations") or NEEDED[topic])
     if denied := " and ".join(sorted(NEEDED[topic] - allowed)).lower():
-        yield Finding("error", name, f"this user may not {denied} it", "grant the ACLs in docs/security.md")
+        yield Finding("error", name, f"this user may not {denied} it", "grant the ACLs in docs/operating/security.md")
     if offline := [str(each["partition_index"]) for each in described["partitions"] if each["leader_id"] < 0]:
         yield Finding(
             "error", name, f"no leader for partition {', '.join(offline)}", "start the brokers that hold them"

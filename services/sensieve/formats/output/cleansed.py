@@ -32,7 +32,7 @@ def columns(readings: Array) -> dict[str, Array]:
 
 
 def encode(readings: Array, ids: Sequence[str]) -> Iterator[bytes]:
-    """A record for each; docs/records.md describes the fields."""
+    """A record for each; docs/reference/records.md describes the fields."""
     numbers = columns(readings)
     rows = zip(*(column.tolist() for column in numbers.values()), strict=True)
     for sensor_id, (time, cadence), row in zip(ids, readings[["time", "cadence"]].tolist(), rows, strict=True):
