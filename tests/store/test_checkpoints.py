@@ -5,8 +5,9 @@ import redis
 
 from sensieve.config.loading import load_settings
 from sensieve.core.errors import SensieveError
+from sensieve.core.state.fields import FORMAT
 from sensieve.store.checkpoints import Checkpoint, CheckpointLost, Checkpoints, StaleOwner
-from sensieve.store.connection import FORMAT, Connection
+from sensieve.store.connection import Connection
 
 
 @pytest.fixture

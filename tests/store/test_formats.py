@@ -10,9 +10,9 @@ from confluent_kafka import Producer
 from msgspec import convert, msgpack
 
 from deployment import in_parts, json_lines, reading, sensieve
+from sensieve.core.state.fields import FORMAT
 from sensieve.core.times import HOUR, SECOND
 from sensieve.protocol.records import Alert
-from sensieve.store.connection import FORMAT
 from signals import MONDAY
 
 

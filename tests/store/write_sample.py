@@ -11,8 +11,8 @@ import redis
 from msgspec import msgpack
 
 from deployment import sensieve
+from sensieve.core.state.fields import FORMAT
 from sensieve.demo.simulation import simulate
-from sensieve.store.connection import FORMAT
 from signals import at, daily, fleet, write_long
 
 CONTEXT_STOPS, CONTENT_STOPS = at(4, 2, 12) * 18, at(4, 2, 18) * 18  # rows of the simulated fleet

@@ -22,7 +22,7 @@ def run(args: Namespace) -> None:
     profiles = sum(len(fleet.profiles.names) for fleet in fleets.values())
     say(summary(pipeline))
     say(f"Stored {counted(len(sensors), 'sensor')} and {counted(profiles, 'profile')} in Redis. No alert was sent.")
-    if Checkpoints(connection, "content").partitions(holding="sensor"):
+    if Checkpoints(connection, "content").partitions(with_field="sensor"):
         say(
             "warning: workers have already run under this prefix, and keep what they have learned; "
             "they take up only the sensors and fleets that are new to them"

@@ -6,8 +6,8 @@ import msgspec
 
 from sensieve.core.state.fields import FORMAT
 from sensieve.protocol.records import Alert
-from sensieve.store.checkpoints import damage_named
-from sensieve.store.connection import Connection, check_format
+from sensieve.store.connection import Connection
+from sensieve.store.validation import check_format, damage_named
 
 Messages = tuple[Alert, Alert]  # the first and the latest
 PREFIX = "incident/"

@@ -1,23 +1,25 @@
-"""A large hash, read as it is needed, so that a restore never holds the state twice."""
+"""A large hash that is read as it is needed, so that a restore never has the state in memory twice."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
-WINDOW = 512  # fields that are fetched together
+FIELDS_AT_ONCE = 512
 
 
-class Paged(Mapping[str, bytes]):
+class PagedFields(Mapping[str, bytes]):
+    """Fields that are fetched in runs of neighbours. Only the latest run is kept, so read them in order."""
+
     def __init__(self, names: Iterable[str], fetch: Callable[[list[str]], list[bytes]]) -> None:
-        self._names = sorted(set(names), key=_in_order)
+        self._names = sorted(set(names), key=_reading_order)
         self._fetch = fetch
         self._places = {name: place for place, name in enumerate(self._names)}
-        self._held: dict[str, bytes] = {}
+        self._fetched: dict[str, bytes] = {}
 
     def __getitem__(self, name: str) -> bytes:
-        if name not in self._held:
-            start = self._places[name] // WINDOW * WINDOW
-            names = self._names[start : start + WINDOW]
-            self._held = dict(zip(names, self._fetch(names), strict=True))
-        return self._held[name]
+        if name not in self._fetched:
+            start = self._places[name] // FIELDS_AT_ONCE * FIELDS_AT_ONCE
+            names = self._names[start : start + FIELDS_AT_ONCE]
+            self._fetched = dict(zip(names, self._fetch(names), strict=True))
+        return self._fetched[name]
 
     def __contains__(self, name: object) -> bool:
         return name in self._places
@@ -29,7 +31,9 @@ class Paged(Mapping[str, bytes]):
         return len(self._names)
 
 
-def _in_order(name: str) -> tuple[str, int, str]:
-    """A table's pages follow each other by number."""
+def _reading_order(name: str) -> tuple[str, int, str]:
+    """Sort a table's pages by number: `sensor`, `sensor:9`, `sensor:10`."""
     table, _, page = name.rpartition(":")
-    return (table, len(page), page) if table else (name, 0, "")
+    if not table:
+        return name, 0, ""
+    return table, len(page), page

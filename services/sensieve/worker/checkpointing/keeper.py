@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from sensieve.core.errors import RedisTrouble, ServerError
 from sensieve.core.state.fields import size_of
-from sensieve.store.checkpoints import Checkpoint, CheckpointLost, Checkpoints, StaleOwner
+from sensieve.store.checkpoints import Checkpoint, CheckpointLost, Checkpoints, StaleOwner, Version
 from sensieve.worker.checkpointing.restore import label_of, restore
 from sensieve.worker.partition import Partition
 from sensieve.worker.role import Role
@@ -48,7 +48,7 @@ class Keeper:
         if (
             self._round
             and not self._failures
-            and time.monotonic() - max(self._round_began, self._checkpoints.heard) > SLOW_SECONDS
+            and time.monotonic() - max(self._round_began, self._checkpoints.last_progress) > SLOW_SECONDS
         ):
             return RedisTrouble(f"Redis has not answered for {SLOW_SECONDS} s")
         return next(iter(self._failures.values()), None)
@@ -111,12 +111,12 @@ class Keeper:
     def _begin_round(self) -> None:
         self._in_round = unsaved = self._unsaved
         saving = dict(unsaved)
-        others = {each: (each.epoch, each.serial) for each in self.partitions.values() if each not in saving}
+        others = {each: Version(each.epoch, each.serial) for each in self.partitions.values() if each not in saving}
         self._round = _in_background(self._run_round, unsaved, others)
         self._round_began = time.monotonic()
 
     def _run_round(
-        self, unsaved: list[tuple[Partition[Any], Checkpoint]], others: dict[Partition[Any], tuple[int, int]]
+        self, unsaved: list[tuple[Partition[Any], Checkpoint]], others: dict[Partition[Any], Version]
     ) -> dict[Partition[Any], Exception]:
         self._also_probe()
         wrong = self._checkpoints.verify({each.number: held for each, held in others.items()})

@@ -6,7 +6,8 @@ from typing import Any
 from sensieve.core.times import SECOND
 from sensieve.runtime.clock import wall_clock
 from sensieve.runtime.status import RECONNECT_SECONDS
-from sensieve.store.checkpoints import Checkpoints, damage_named
+from sensieve.store.checkpoints import Checkpoints
+from sensieve.store.validation import damage_named
 from sensieve.worker.partition import Partition
 from sensieve.worker.role import Role
 
