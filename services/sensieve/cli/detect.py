@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from sensieve import detectors
 from sensieve.cli.inputs import load_config, open_readings, say, with_progress
 from sensieve.cli.output import print_incidents, print_json, summary, warnings_after
-from sensieve.cli.targets import check_targets, created, named, write_report
+from sensieve.cli.targets import check_targets, created, title_of, write_report
 from sensieve.engines.in_process import InProcessEngine
 from sensieve.formats.output.scores import ScoresWriter, header
 from sensieve.protocol.records import Alert
@@ -36,7 +36,7 @@ def run(args: Namespace) -> None:
             alerts += step.alerts
     if args.report:
         report = DetectionReport(recording, readings.ids, pipeline, config)
-        write_report(args.report, report.page(named(args.files), summary(pipeline), alerts))
+        write_report(args.report, report.page(title_of(args.files), summary(pipeline), alerts))
     # Printed last, so that a reader who stops early cannot cut the files short.
     if sys.stdout.isatty():
         print_incidents(alerts)

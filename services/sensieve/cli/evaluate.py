@@ -10,7 +10,7 @@ from sensieve.api.configuring import checked
 from sensieve.cli.inputs import load_config, open_readings, say
 from sensieve.cli.output import print_json, print_table
 from sensieve.cli.progress import progress_bar
-from sensieve.cli.targets import check_targets, named, write_report
+from sensieve.cli.targets import check_targets, title_of, write_report
 from sensieve.config import Config
 from sensieve.config.settings import Rule
 from sensieve.core.errors import InputError
@@ -71,7 +71,7 @@ def run(args: Namespace) -> None:
         text = (
             f"{counted(len(results), 'detector')} against {known}. The figures, the list and the plots are of {shown}."
         )
-        page = report.page(named(args.files), text, alerts, _as_judged(events, judged[shown]))
+        page = report.page(title_of(args.files), text, alerts, _as_judged(events, judged[shown]))
         page.tables = _tables(results)
         write_report(args.report, page)
     if args.json or not sys.stdout.isatty():

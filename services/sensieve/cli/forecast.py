@@ -10,7 +10,7 @@ import numpy as np
 
 from sensieve import detectors
 from sensieve.cli.inputs import load_config, open_readings, say
-from sensieve.cli.targets import check_targets, named, write_report
+from sensieve.cli.targets import check_targets, title_of, write_report
 from sensieve.config import Config
 from sensieve.config.settings import Rule
 from sensieve.core.arrays import Array
@@ -73,7 +73,7 @@ def run(args: Namespace) -> None:
         shown = replace(series, name=args.power or name, values=history)
         parts = [each for each in (past, future) if each]
         write_report(
-            args.report, forecast_page(f"{shown.name} in {named(args.files)}", " ".join(said), shown, parts, errors)
+            args.report, forecast_page(f"{shown.name} in {title_of(args.files)}", " ".join(said), shown, parts, errors)
         )
     try:
         _print(future or past)

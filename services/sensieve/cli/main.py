@@ -112,7 +112,13 @@ def _parser() -> argparse.ArgumentParser:
 
     _add_silence_actions(command("silence", "keep sensors from alerting during maintenance, or make them learn afresh"))
 
-    command("simulate", "publish a simulated plant to Kafka, live, until it is stopped")
+    simulate = command("simulate", "publish a simulated plant to Kafka, live, or write a simulated fleet to a file")
+    simulate.add_argument(
+        "--output", type=Path, metavar="OUT.csv", help="write five weeks of 18 meters, with no servers"
+    )
+    simulate.add_argument(
+        "--labels", type=Path, metavar="OUT.csv", help="with --output: also write their faults, for evaluate --labels"
+    )
 
     command("publish", "send the readings in files to Kafka", files=True)
 
