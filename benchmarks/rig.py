@@ -17,8 +17,9 @@ from confluent_kafka import Producer
 import servers
 from sensieve.config.loading import load_settings
 from sensieve.core.times import DAY, MINUTE, rfc3339
-from sensieve.demo.servers import LOOPBACK, Process, free_port, store
-from sensieve.demo.service import scrape
+from sensieve.demo import service
+from sensieve.demo.servers import on_free_ports, store
+from sensieve.demo.service import ANY_METRICS_PORT
 from sensieve.kafka.cluster import Cluster
 
 MONDAY, CADENCE = 1_767_571_200_000_000, 15 * MINUTE
@@ -75,19 +76,18 @@ def produce_request(topic, parts):
     return struct.pack(">i", len(request)) + request
 
 
-class Worker(Process):
+class Worker(service.Worker):
     def __init__(self, command, folder):
-        self.port = free_port()
-        super().__init__([*command, "--metrics-port", str(self.port)], folder / f"{self.port}.log")
+        super().__init__([*command, *ANY_METRICS_PORT], folder / f"worker-{uuid.uuid4().hex[:6]}.log")
 
     def metric(self, name):
-        self.check()
-        return scrape(self.port).get(name if name.startswith("process") else f"sensieve_{name}", 0)
+        self.raise_if_stopped()
+        return self.scrape().get(name if name.startswith("process") else f"sensieve_{name}", 0)
 
     def until(self, name, least, pause=0.25):
         """Its metrics, once that one has come so far."""
-        while (found := scrape(self.port)).get(f"sensieve_{name}", 0) < least:
-            self.check()
+        while (found := self.scrape()).get(f"sensieve_{name}", 0) < least:
+            self.raise_if_stopped()
             time.sleep(pause)
         return {key.removeprefix("sensieve_"): value for key, value in found.items()}
 
@@ -147,9 +147,9 @@ class Rig:
 def running():
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sensieve-bench-")))
-        stack.enter_context(servers.apache_kafka(folder, port := free_port()))
-        os.environ["SENSIEVE_KAFKA"] = f"{LOOPBACK}:{port}"
-        stack.enter_context(store(folder, port := free_port()))
-        os.environ["SENSIEVE_REDIS"] = f"redis://{LOOPBACK}:{port}"
+        broker = stack.enter_context(on_free_ports(lambda port: servers.apache_kafka(folder, port)))
+        os.environ["SENSIEVE_KAFKA"] = broker.address
+        redis_server = stack.enter_context(on_free_ports(lambda port: store(folder, port)))
+        os.environ["SENSIEVE_REDIS"] = f"redis://{redis_server.address}"
         yield (bench := Rig(folder))
         del bench.producer

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from deployment import SENSIEVE, json_lines
-from sensieve.demo.servers import Process
+from sensieve.demo.processes import Process
 from signals import fleet, noise, write_long
 
 EXAMPLES = Path(__file__).parents[1] / "examples"

@@ -18,8 +18,7 @@ from kafka.admin import (
 )
 
 from deployment import json_lines, sensieve, story
-from real_servers import KEY_PASSWORD, PASSWORD, USER, Redis
-from sensieve.demo.servers import free_port
+from real_servers import KEY_PASSWORD, PASSWORD, SECOND_PORT, USER, Redis
 
 WRONG = "wr0ng-passw0rd"
 KAFKA_ACLS = {
@@ -62,7 +61,7 @@ def secure_redis(own_keys, certificates, tmp_path, monkeypatch):
     if not shutil.which("redis-server"):
         pytest.skip("the embedded store has no TLS")
     tls = {
-        "port": (port := free_port()),
+        "port": SECOND_PORT,
         "cert-file": certificates.server,
         "key-file": certificates.server,
         "ca-cert-file": certificates.ca,
@@ -75,7 +74,7 @@ def secure_redis(own_keys, certificates, tmp_path, monkeypatch):
         settings |= {"ca_file": certificates.ca, "cert_file": certificates.cert, "key_file": certificates.key}
         for key, value in settings.items():
             monkeypatch.setenv(f"SENSIEVE_REDIS_{key.upper()}", str(value))
-        monkeypatch.setenv("SENSIEVE_REDIS", f"rediss://127.0.0.1:{port}")
+        monkeypatch.setenv("SENSIEVE_REDIS", f"rediss://127.0.0.1:{server.second_port}")
         yield server
 
 

@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack, closing
-from itertools import pairwise
+from itertools import count, pairwise
 from pathlib import Path
 
 import pytest
@@ -17,7 +17,7 @@ from kafka import TopicPartition
 import tripwire
 from forked import Forked
 from sensieve.config.loading import load_settings
-from sensieve.demo.servers import Process, free_port
+from sensieve.demo.service import ANY_METRICS_PORT, Worker
 from sensieve.demo.simulation import simulate
 from sensieve.kafka.cluster import Cluster
 from signals import write_long
@@ -64,12 +64,19 @@ def in_parts(folder, *cuts):
     return files, by_sensor(json_lines(sensieve("detect", *files).stdout))
 
 
-class WorkerProcess(Process):
+class WorkerProcess(Worker):
+    _numbers = count(1)
+
     def __init__(self, stage, folder, *options):
-        self.stage, self.port = stage, free_port()
-        self._wire = folder / f"{stage}-{self.port}.trip"
+        self.stage = stage
+        self._wire = folder / f"{stage}-{next(self._numbers)}.trip"
         self.log = self._wire.with_suffix(".log")
-        self.child = Forked([stage, "--metrics-port", self.port, *options], self.log, self.log, self._wire)
+        self.child = Forked([stage, *ANY_METRICS_PORT, *options], self.log, self.log, self._wire)
+
+    @property
+    def port(self):
+        """Waits until it has one."""
+        return self.wait_until(self.metrics_port).metrics_port()
 
     @property
     def ready(self):
@@ -104,6 +111,8 @@ class WorkerProcess(Process):
         return sum(values) if values else None
 
     def get(self, path):
+        if self.metrics_port() is None:
+            return None, ""
         try:
             with closing(http.client.HTTPConnection("127.0.0.1", self.port, timeout=30)) as connection:
                 connection.request("GET", path)

@@ -12,7 +12,7 @@ from urllib.parse import urlencode
 
 import pytest
 
-from sensieve.demo.servers import LOOPBACK, Process, free_port
+from sensieve.demo.servers import LOOPBACK, Server, on_free_ports, on_same_ports
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 
@@ -33,11 +33,18 @@ def call(port, path, body=None):
         return None, b""
 
 
-class _Server(Process):
+class _Server(Server):
     def __init__(self, name, folder, *options, port=None):
-        self.port = port or free_port()
-        self.url = f"http://{LOOPBACK}:{self.port}"
-        super().__init__([tool(name), f"--web.listen-address={LOOPBACK}:{self.port}", *options], folder / f"{name}.log")
+        def start(port):
+            command = [tool(name), f"--web.listen-address={LOOPBACK}:{port}", *options]
+            Server.__init__(self, command, folder / f"{name}.log", port, error_pattern="level=(error|ERROR)|error:")
+            self.wait_until_it_says('msg="Listening on"')
+
+        if port:
+            on_same_ports(lambda: start(port))
+        else:
+            on_free_ports(start)
+        self.url = f"http://{self.address}"
         self.wait_until(lambda: call(self.port, "/-/ready")[0] == 200)
 
 

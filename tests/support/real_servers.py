@@ -8,9 +8,10 @@ from cryptography.hazmat.primitives import serialization
 from redis.crc import key_slot
 
 import servers
-from sensieve.demo.servers import LOOPBACK, free_port, store
+from sensieve.demo.servers import LOOPBACK, on_free_ports, on_same_ports, store
 
 USER, PASSWORD, KEY_PASSWORD = "pump-house", "s3cret/@#:%41", "key-s3cret"
+SECOND_PORT = object()  # among the options of a Redis, it stands for one more free port
 QUICK_START = ["-XX:TieredStopAtLevel=1"]  # the optimising compiler would take a core for longer than a test lasts
 
 
@@ -38,9 +39,18 @@ class Certificates:
 
 
 class _Server:
+    """It starts on free ports, and comes back on the same ones."""
+
     def __enter__(self):
-        self.start()
+        on_free_ports(self._start_on, self._port_count)
         return self
+
+    def start(self):
+        on_same_ports(lambda: self._start_on(*self._ports))
+
+    def _start_on(self, *ports):
+        self._ports = ports
+        self.process = self._launch(*ports)
 
     def __exit__(self, *_):
         self.process.child.kill()
@@ -60,10 +70,11 @@ class _Server:
 class Kafka(_Server):
     """Anyone may do anything on the open port. Elsewhere USER may do what its ACLs allow."""
 
+    PROTOCOLS = ("SSL", "SASL_SSL", "SASL_PLAINTEXT")
+    _port_count = 1 + len(PROTOCOLS)
+
     def __init__(self, folder, certificates):
-        self._folder, self._port = folder, free_port()
-        self.address = f"{LOOPBACK}:{self._port}"
-        self.ports = {protocol: free_port() for protocol in ("SSL", "SASL_SSL", "SASL_PLAINTEXT")}
+        self._folder = folder
         modules = "org.apache.kafka.common.security"
         plain = f'{modules}.plain.PlainLoginModule required user_{USER}="{PASSWORD}";'
         scram = f"{modules}.scram.ScramLoginModule required;"
@@ -88,18 +99,26 @@ class Kafka(_Server):
             "listener.name.sasl_plaintext.scram-sha-256.sasl.jaas.config": scram,
         }
 
-    def start(self):
-        self.process = servers.apache_kafka(self._folder, self._port, self.ports, self._settings, QUICK_START)
+    def _launch(self, open_port, *secure_ports):
+        self.address = f"{LOOPBACK}:{open_port}"
+        self.ports = dict(zip(self.PROTOCOLS, secure_ports, strict=True))
+        return servers.apache_kafka(self._folder, open_port, self.ports, self._settings, QUICK_START)
 
 
 class Redis(_Server):
+    _port_count = 2
+
     def __init__(self, folder, *options):
         folder.mkdir(exist_ok=True)
-        self._folder, self._options, self.port = folder, options, free_port()
-        self.url = f"redis://{LOOPBACK}:{self.port}"
+        self._folder = folder
+        self._options = options
 
-    def start(self):
-        self.process = store(self._folder, self.port, *map(str, self._options))
+    def _launch(self, port, second_port):
+        self.port = port
+        self.second_port = second_port
+        self.url = f"redis://{LOOPBACK}:{port}"
+        options = [second_port if option is SECOND_PORT else option for option in self._options]
+        return store(self._folder, port, *map(str, options))
 
 
 class RedisCluster(ExitStack):
@@ -107,17 +126,12 @@ class RedisCluster(ExitStack):
 
     def __init__(self, folder):
         super().__init__()
-        buses = [free_port() for _ in range(3)]
-        self.nodes = [
-            self.enter_context(
-                Redis(folder / f"node-{bus}", "--cluster-enabled", "yes", "--cluster-port", bus, "--appendonly", "yes")
-            )
-            for bus in buses
-        ]
+        options = "--cluster-enabled", "yes", "--cluster-port", SECOND_PORT, "--appendonly", "yes"
+        self.nodes = [self.enter_context(Redis(folder / f"node-{number}", *options)) for number in range(3)]
         self.clients = [redis.from_url(node.url, decode_responses=True) for node in self.nodes]
         for number, client in enumerate(self.clients):
             client.execute_command("CLUSTER", "ADDSLOTSRANGE", number * 16384 // 3, (number + 1) * 16384 // 3 - 1)
-            client.execute_command("CLUSTER", "MEET", LOOPBACK, self.nodes[0].port, buses[0])
+            client.execute_command("CLUSTER", "MEET", LOOPBACK, self.nodes[0].port, self.nodes[0].second_port)
         self.nodes[0].process.wait_until(
             lambda: all(each.execute_command("CLUSTER INFO")["cluster_state"] == "ok" for each in self.clients)
         )

@@ -10,7 +10,7 @@ import producers
 import servers
 from deployment import Deployment
 from real_servers import Certificates, Kafka, Redis
-from sensieve.demo.servers import embedded_broker, free_port, store
+from sensieve.demo.servers import embedded_broker, on_free_ports, store
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=100, suppress_health_check=list(HealthCheck)
@@ -60,14 +60,16 @@ def broker(request, tmp_path_factory):
     if os.environ.get("CI") or not servers.missing_for_kafka():
         yield request.getfixturevalue("apache_kafka")
         return
-    with embedded_broker(tmp_path_factory.mktemp("kafka"), port := free_port()):
-        yield f"127.0.0.1:{port}"
+    folder = tmp_path_factory.mktemp("kafka")
+    with on_free_ports(lambda port: embedded_broker(folder, port)) as server:
+        yield server.address
 
 
 @pytest.fixture(scope="session")
 def redis_url(tmp_path_factory):
-    with store(tmp_path_factory.mktemp("redis"), port := free_port()):
-        yield f"redis://127.0.0.1:{port}"
+    folder = tmp_path_factory.mktemp("redis")
+    with on_free_ports(lambda port: store(folder, port)) as server:
+        yield f"redis://{server.address}"
 
 
 @pytest.fixture
