@@ -97,5 +97,5 @@ def test_each_rule_passes_its_test_and_is_in_the_runbook():
     )
     assert result.returncode == 0, result.stdout + result.stderr
     names = [rule["alert"] for rule in yaml.safe_load((folder / "rules.yml").read_text())["groups"][0]["rules"]]
-    for text in (folder / "rules_test.yml").read_text(), (DEPLOY.parent / "docs" / "runbook.md").read_text():
+    for text in (folder / "rules_test.yml").read_text(), (DEPLOY.parent / "docs/operating/runbook.md").read_text():
         assert [name for name in names if name not in text] == []
