@@ -1,1 +1,4 @@
-"""The context stage: candidates against the profiles of similar sensors."""
+"""The context stage, which judges candidates by what similar sensors do.
+
+Start with `stage.py`, whose docstring follows a candidate to its alert.
+"""

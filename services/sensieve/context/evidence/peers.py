@@ -1,7 +1,8 @@
 """What a candidate's peers are doing: the latest residual of each other sensor in its fleet, summed.
 
-For each window of the ladder there is a ring of sums. A candidate sees the last window's worth of each, up to
-its own moment, in which every sensor of that cadence has reported about once.
+For each window of the ladder in `protocol/moments.py` there is a *ring* of sums, one for each recent *slice* of time.
+A candidate sees the last window's worth of each ring, up to its own moment, in which every sensor of that cadence has
+reported about once.
 """
 
 import math
@@ -27,34 +28,46 @@ from sensieve.protocol.summaries import (
 )
 
 FEWEST_PEERS = 3
-SLICES = 16  # of a window
-RING = np.dtype([("slice", "i8", (2 * SLICES,)), ("sums", "i8", (2 * SLICES, SUMS)), ("used", "?")])
+SENSORS_PER_CALM = 5  # nearly all have moved if at most one in this many is calm
 
+SLICES = 16  # of a window
+PLACES = 2 * SLICES  # in a ring; the slice with the number n is at the place n % PLACES
+RING = np.dtype(
+    [
+        ("slice", "i8", (PLACES,)),  # the number of the slice at each place
+        ("sums", "i8", (PLACES, SUMS)),  # the summaries of that slice, added up
+        ("used", "?"),  # it has ever had a summary
+    ]
+)
+
+# What one candidate's peers are doing. All is 0 if there are too few.
 PEERS = np.dtype(
     [
-        ("peers", "i8"),  # 0 if there are too few
+        ("peers", "i8"),  # how many there are
         ("mean", "f8"),  # of their residuals, in each one's own standard deviations
-        ("spread", "f8"),
+        ("spread", "f8"),  # the standard deviation of those residuals
         ("drift", "f8"),  # the mean of their signed drift scores
-        ("high", "i8"),  # how many have moved up, and down; these include the candidate
-        ("low", "i8"),
-        ("all", "i8"),
-        ("others_high", "i8"),
+        ("high", "i8"),  # how many have moved up; this count and the next two include the candidate
+        ("low", "i8"),  # how many have moved down
+        ("all", "i8"),  # how many have reported
+        ("others_high", "i8"),  # as `high`, without the candidate
         ("others_low", "i8"),
     ]
 )
 
 
 class Peers:
+    """The recent summaries of one fleet."""
+
     def __init__(self, fields: Fields) -> None:
         self._rings = StateTable("peers", RING, fields)
 
-    def of(self, readings: Array, summaries: Array) -> Array:
-        """A PEERS row for each reading. Both arguments are in order of their moments."""
+    def observe(self, readings: Array, summaries: Array) -> Array:
+        """Take in the summaries, and return a PEERS row for each reading. Both must be in order of their moments."""
         if not len(self._rings):
             self._rings.allocate(len(PEER_WINDOWS))
         peers = np.zeros(len(readings), PEERS)
-        _look(self._rings.rows, PEER_WINDOWS, summaries, readings, peers)
+        _observe(self._rings.rows, PEER_WINDOWS, summaries, readings, peers)
         self._rings.touch(summaries["rung"])
         return peers
 
@@ -65,63 +78,89 @@ class Peers:
         return self._rings.take_changes()
 
 
-def stands_out(peers: Array) -> Array:
-    """Whether all but a witness or two have moved. Only then has every partition sent its witnesses."""
+def nearly_all_moved(peers: Array) -> Array:
+    """Return for each PEERS row whether all but a witness or two have moved.
+
+    Only then has every partition sent its witnesses.
+    """
     calm = peers["all"] - peers["high"] - peers["low"]
-    return np.asarray((peers["peers"] > 0) & (calm <= MOST_WITNESSES) & (5 * calm <= peers["all"]))
+    has_peers = peers["peers"] > 0
+    few_are_calm = (calm <= MOST_WITNESSES) & (SENSORS_PER_CALM * calm <= peers["all"])
+    return np.asarray(has_peers & few_are_calm)
 
 
 @kernel
-def _look(rings: Array, windows: Array, summaries: Array, readings: Array, peers: Array) -> None:
+def _observe(rings: Array, windows: Array, summaries: Array, readings: Array, peers: Array) -> None:
+    """Walk through summaries and readings together, so that no reading sees a summary of a later moment."""
     added = 0
     sums = np.zeros(SUMS, np.int64)
-    for i in range(len(readings) + 1):
-        while added < len(summaries) and (i == len(readings) or summaries[added].due <= readings[i].due):
-            _add(rings[summaries[added].rung], windows[summaries[added].rung], summaries[added])
-            added += 1
-        if i == len(readings):
-            break
+    for i in range(len(readings)):
         reading = readings[i]
-        if i == 0 or reading.due != readings[i - 1].due or reading.rung != readings[i - 1].rung:
+        while added < len(summaries) and summaries[added].due <= reading.due:
+            _add_summary(rings, windows, summaries[added])
+            added += 1
+
+        same_as_last = i > 0 and reading.due == readings[i - 1].due and reading.rung == readings[i - 1].rung
+        if not same_as_last:
             sums[:] = 0
             for rung in range(len(windows)):
-                # Slower sensors' news is stale, so they count only for want of others.
-                if rings[rung].used and (rung <= reading.rung or sums[COUNT] <= 2 * FEWEST_PEERS):
-                    _gather(rings[rung], windows[rung], reading.due, sums)
+                # Slower sensors' residuals are stale, so they count only for want of others.
+                is_wanted = rung <= reading.rung or sums[COUNT] <= 2 * FEWEST_PEERS
+                if rings[rung].used and is_wanted:
+                    _sum_window(rings[rung], windows[rung], reading.due, sums)
         _describe(peers[i], reading, sums, windows[reading.rung])
 
-
-@helper
-def _slice(due: int, window: int) -> int:
-    return -(-due // (window // SLICES))
+    for later in range(added, len(summaries)):
+        _add_summary(rings, windows, summaries[later])
 
 
 @helper
-def _add(ring: Row, window: int, summary: Row) -> None:
-    number = _slice(summary.due, window)
-    place = number % (2 * SLICES)
+def _slice_number(due: int, window: int) -> int:
+    """Return the number of the first slice that ends at or after this moment.
+
+    >>> _slice_number(30, window=160), _slice_number(31, window=160)
+    (3, 4)
+    """
+    length = window // SLICES
+    return -(-due // length)  # rounded up
+
+
+@helper
+def _add_summary(rings: Array, windows: Array, summary: Row) -> None:
+    ring = rings[summary.rung]
+    number = _slice_number(summary.due, windows[summary.rung])
+    place = number % PLACES
+    is_same_slice = ring.slice[place] == number
     for column in range(SUMS):
-        ring.sums[place, column] = summary.sums[column] + ring.sums[place, column] * (ring.slice[place] == number)
+        so_far = ring.sums[place, column] if is_same_slice else 0
+        ring.sums[place, column] = so_far + summary.sums[column]
     ring.slice[place] = number
     ring.used = True
 
 
 @helper
-def _gather(ring: Row, window: int, due: int, sums: Array) -> None:
-    last = _slice(due, window)
+def _sum_window(ring: Row, window: int, due: int, sums: Array) -> None:
+    """Add to `sums` the ring's slices of the window that ends with this moment."""
+    last = _slice_number(due, window)
     for number in range(last - SLICES + 1, last + 1):
-        if ring.slice[number % (2 * SLICES)] == number:
+        place = number % PLACES
+        if ring.slice[place] == number:
             for column in range(SUMS):
-                sums[column] += ring.sums[number % (2 * SLICES), column]
+                sums[column] += ring.sums[place, column]
 
 
 @helper
 def _describe(peers: Row, reading: Row, sums: Array, window: int) -> None:
+    """Fill a PEERS row from the sums of the reading's window, less the reading's own terms."""
+    if not reading.warm:
+        return
     own = summary_terms(reading)
     count = sums[COUNT] - own[COUNT]
     # A sensor faster than its window is in it several times, and is not its own peer.
-    if not reading.warm or count < FEWEST_PEERS * max(1, round(window / reading.cadence)):
+    readings_per_sensor = max(1, round(window / reading.cadence))
+    if count < FEWEST_PEERS * readings_per_sensor:
         return
+
     peers.peers = count
     peers.all = sums[COUNT]
     peers.high = sums[HIGH]
@@ -129,5 +168,6 @@ def _describe(peers: Row, reading: Row, sums: Array, window: int) -> None:
     peers.others_high = sums[HIGH] - own[HIGH]
     peers.others_low = sums[LOW] - own[LOW]
     peers.mean = (sums[TOTAL] - own[TOTAL]) / count / STEPS
-    peers.spread = math.sqrt(max((sums[SQUARES] - own[SQUARES]) / count / STEPS**2 - peers.mean**2, 0.0))
+    mean_square = (sums[SQUARES] - own[SQUARES]) / count / STEPS**2
+    peers.spread = math.sqrt(max(mean_square - peers.mean**2, 0.0))
     peers.drift = (sums[DRIFTS] - own[DRIFTS]) / count / STEPS
