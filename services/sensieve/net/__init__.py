@@ -1,1 +1,1 @@
-"""Logins, certificates and the HTTP client."""
+"""What is needed to call a server: logins and certificates, the choice of a proxy, and the HTTP client."""

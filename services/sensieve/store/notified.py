@@ -1,6 +1,7 @@
 """The incidents that one Alertmanager has been told of, and not yet told the end of."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import msgspec
 
@@ -9,28 +10,54 @@ from sensieve.protocol.records import Alert
 from sensieve.store.connection import Connection
 from sensieve.store.validation import check_format, damage_named
 
-Messages = tuple[Alert, Alert]  # the first and the latest
-PREFIX = "incident/"
+FIELD_PREFIX = "incident/"  # and then the incident's id
+FIELDS_PER_SCAN = 1000
 
 
-class Notified:
+class IncidentAlerts(NamedTuple):
+    """The two alerts that are kept of an incident. They are stored as a JSON array."""
+
+    first: Alert
+    latest: Alert
+
+
+_decode_pair = msgspec.json.Decoder(tuple[Alert, Alert]).decode
+
+
+class NotifiedIncidents:
+    """The Redis hash `PREFIX:notified:RECEIVER`, with a field for each incident, and the field `format`."""
+
     def __init__(self, connection: Connection, receiver: str) -> None:
         self._connection = connection
         self._key = f"{connection.prefix}:notified:{receiver}"
 
-    def load(self) -> dict[str, Messages]:
+    def load(self) -> dict[str, IncidentAlerts]:
+        """Return the stored incidents, by their ids."""
         with self._connection.use(self._key) as client:
-            fields = dict(client.hscan_iter(self._key, count=1000))
+            fields = dict(client.hscan_iter(self._key, count=FIELDS_PER_SCAN))
         check_format(fields.pop(b"format", None), self._key)
-        with damage_named(self._key):
-            found = [msgspec.json.decode(data, type=Messages) for data in fields.values()]
-        return {messages[0].id: messages for messages in found}
 
-    def save(self, changes: Mapping[str, Messages | None], *, whole: bool) -> None:
-        kept = {PREFIX + name: msgspec.json.encode(messages) for name, messages in changes.items() if messages}
+        incidents = {}
+        with damage_named(self._key):
+            for data in fields.values():
+                first, latest = _decode_pair(data)
+                incidents[first.id] = IncidentAlerts(first, latest)
+        return incidents
+
+    def save(self, changes: Mapping[str, IncidentAlerts | None], *, replace_all: bool) -> None:
+        """Store these incidents in one transaction. None removes one, and `replace_all` removes all others."""
+        written = {}
+        removed = []
+        for incident_id, alerts in changes.items():
+            if alerts is None:
+                removed.append(FIELD_PREFIX + incident_id)
+            else:
+                written[FIELD_PREFIX + incident_id] = msgspec.json.encode(alerts)
+
         with self._connection.use(self._key, quick=True) as client, client.pipeline(transaction=True) as pipeline:
-            if whole:
+            if replace_all:
                 pipeline.delete(self._key)
-            if ended := [PREFIX + name for name, messages in changes.items() if not messages]:
-                pipeline.hdel(self._key, *ended)
-            pipeline.hset(self._key, mapping={**kept, "format": FORMAT}).execute()
+            if removed:
+                pipeline.hdel(self._key, *removed)
+            pipeline.hset(self._key, mapping={**written, "format": FORMAT})
+            pipeline.execute()

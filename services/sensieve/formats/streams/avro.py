@@ -10,7 +10,7 @@ from sensieve.core.errors import InputError
 from sensieve.core.limits import MAX_NESTING
 from sensieve.formats.streams.documents import unframe
 from sensieve.formats.streams.own_json import Unreadable
-from sensieve.formats.streams.registry import Registry
+from sensieve.formats.streams.registry import SchemaRegistry
 
 try:
     import fastavro
@@ -24,7 +24,7 @@ _CONTAINERS = {"array": "items", "map": "values"}
 
 class Avro:
     def __init__(self, settings: RegistrySection) -> None:
-        self._registry = Registry(settings)
+        self._registry = SchemaRegistry(settings)
         self._schemas: dict[int, Any] = {}
         self._unusable: dict[int, tuple[float, str]] = {}
 
