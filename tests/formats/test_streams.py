@@ -4,6 +4,7 @@ import json
 import math
 import re
 from decimal import Decimal
+from typing import get_args, get_type_hints
 
 import pytest
 from confluent_kafka.schema_registry import Schema, SchemaReference
@@ -14,10 +15,12 @@ from hypothesis import strategies as st
 
 from producers import MEASUREMENT, as_json, forms
 from sensieve.api.configuring import configure
+from sensieve.config.settings import Source
 from sensieve.core.errors import InputError, RegistryTrouble
 from sensieve.core.times import DAY, EPOCH, MINUTE, SECOND, from_rfc3339
 from sensieve.formats.streams import own_json
-from sensieve.formats.streams.decoders import decoder_for
+from sensieve.formats.streams.decoders import OWN_FORMAT, PARSERS, decoder_for
+from sensieve.formats.streams.problems import CAUSES
 from sensieve.protocol.records import Records
 from signals import MONDAY
 from strategies import damaged, documents
@@ -47,6 +50,10 @@ def rows(decoded):
 def problem(decoded):
     [found] = decoded.problems.values()
     return f"{found.cause}: {found}"
+
+
+def test_every_format_that_the_settings_allow_has_a_parser():
+    assert set(get_args(get_type_hints(Source)["format"])) == {OWN_FORMAT, *PARSERS}
 
 
 def test_line_protocol_gives_a_sensor_for_each_number_with_the_tags_as_attributes():
@@ -313,7 +320,7 @@ def test_a_registry_that_is_away_or_refuses_rejects_nothing(registry, monkeypatc
         decoder("avro")
 
 
-@pytest.mark.parametrize("form", ["json", "influx", "telegraf", "senml", "avro", "json-schema"])
+@pytest.mark.parametrize("form", PARSERS)
 def test_no_bytes_stop_a_decoder_or_touch_the_records_around_them(form, registry):
     mapping, write = forms(registry)[form]
     read, good = decoder(form, **mapping), write("north", MONDAY, {"a": 1.5, "b": 2.0})[0]
@@ -324,7 +331,7 @@ def test_no_bytes_stop_a_decoder_or_touch_the_records_around_them(form, registry
     )
     def outlasts(data):
         decoded = read(good, data, good)
-        assert {each.cause for each in decoded.problems.values()} <= set(own_json.CAUSES)
+        assert {each.cause for each in decoded.problems.values()} <= set(CAUSES)
         assert decoded.problems.keys() <= {1}
         decoded.problems.clear()
         assert rows(decoded)[: len(alone)] == rows(decoded)[-len(alone) :] == alone

@@ -1,10 +1,15 @@
-"""Decodes the usual records a column at a time, and leaves any that is unusual in any way to `wire`."""
+"""Decodes Sensieve's own JSON a column at a time. Nearly every reading of a running service passes through here.
+
+The results are those of `own_json.decode`, and a test compares the two. This file handles only the *usual* record:
+a short one, whose readings each have a valid id, one `value`, a valid context or none, and Unix time or a time with
+a zone. A record that is unusual in any way, good or bad, is decoded again by `own_json.decode`.
+
+The loops are in `map`, comprehensions and numpy. One more Python call for each record would show in a worker's rate.
+"""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import replace
 from itertools import chain
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -12,215 +17,212 @@ from msgspec import Meta, Raw, Struct
 
 from sensieve.config import Config
 from sensieve.core.arrays import Array
-from sensieve.core.compiled import helper, kernel
 from sensieve.core.limits import MAX_ID_LENGTH, MAX_NESTING
-from sensieve.core.times import DAY, EARLIEST, HOUR, LATEST, MINUTE, NEVER, SECOND, from_unix
+from sensieve.core.times import EARLIEST, LATEST
 from sensieve.formats.streams import own_json
-from sensieve.formats.streams.own_json import Decoded, Unreadable
+from sensieve.formats.streams.checks import check_context
+from sensieve.formats.streams.columns import Decoded
+from sensieve.formats.streams.json_parsing import nests_too_deeply
+from sensieve.formats.streams.problems import Unreadable
+from sensieve.formats.streams.usual_times import parse_usual_times
 from sensieve.protocol.records import INDEX_BITS, Batch, Context, Records
 
-LONGEST_RECORD = 2**20  # bytes; so short a record is within every limit on its size
-CONTEXTS_KEPT = 2**14
-LONGEST_KEPT = 512
+LONGEST_USUAL_RECORD = 2**20  # bytes; so short a record is within every limit on its size
+DEEPEST_USUAL_CONTEXT = MAX_NESTING - 2  # it lies in a reading, and that may lie in an array
+MOST_CACHED_CONTEXTS = 2**14
+LONGEST_CACHED_CONTEXT = 512  # bytes
+
 _NO_CONTEXT = Raw(b"null")
-_ODD: Any = object()
+_UNUSUAL_CONTEXT: Any = object()  # stands for a context that is left to `own_json.decode`
 
 
 class _Reading(Struct, gc=False):
+    """A usual reading. Its time and its context stay text, so that equal ones need to be parsed only once."""
+
     sensor_id: Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)]
     timestamp: str | int | float
     value: float | None
-    values: None = None
+    values: None = None  # a reading that has some is unusual
     context: Raw = _NO_CONTEXT
 
 
-class _Plain(_Reading, forbid_unknown_fields=True):
-    """Nothing in it can be nested deeply but its context."""
+class _StrictReading(_Reading, forbid_unknown_fields=True):
+    """A reading with no other keys. Only its context can be nested, so its record's depth needs no check."""
 
 
-_decode = msgspec.json.Decoder(_Reading | list[_Reading]).decode
-_decode_plain = msgspec.json.Decoder(_Plain | list[_Plain]).decode
+# It takes the place of a whole record that cannot be decoded here. Its time is not valid, which marks that as unusual.
+_PLACEHOLDER = _Reading(sensor_id="", timestamp="", value=None)
+
+_decode_record = msgspec.json.Decoder(_Reading | list[_Reading]).decode
+_decode_strict_record = msgspec.json.Decoder(_StrictReading | list[_StrictReading]).decode
 _decode_context = msgspec.json.Decoder(dict[str, Any] | None).decode
-_STAND_IN = _Reading("", "", None)
 
 
-class _Contexts(dict[bytes, Context | None]):
-    """By their text. Readings share these, so nobody may change one."""
+class _Parsed(NamedTuple):
+    """The readings of some records, in order, and where each comes from."""
 
-    met_odd = False
+    readings: list[_Reading]
+    record: Array  # the index of its record among those given
+    index_in_record: Array
+
+
+class _ContextCache(dict[bytes, Context | None]):
+    """Gives the checked context for a JSON text, or _UNUSUAL_CONTEXT. Readings share these: never change one."""
+
+    has_given_unusual = False  # until its user resets this; it saves looking through every batch
 
     def __missing__(self, text: bytes) -> Context | None:
-        context: Context | None = _ODD
-        with suppress(msgspec.MsgspecError, ValueError, RecursionError, Unreadable):
-            if text.count(b"{") + text.count(b"[") <= MAX_NESTING - 2:  # it lies in a reading, and that in an array
-                own_json.check_context(found := _decode_context(text))
-                context = found or None
-        self.met_odd |= context is _ODD
-        if len(self) >= CONTEXTS_KEPT:
+        if len(self) >= MOST_CACHED_CONTEXTS:
             self.clear()
-        if len(text) <= LONGEST_KEPT and context is not _ODD:
+
+        context: Context | None = _UNUSUAL_CONTEXT
+        if text.count(b"{") + text.count(b"[") <= DEEPEST_USUAL_CONTEXT:
+            try:
+                context = _decode_context(text) or None
+                check_context(context)
+            except (msgspec.MsgspecError, ValueError, RecursionError, Unreadable):
+                context = _UNUSUAL_CONTEXT
+
+        if context is _UNUSUAL_CONTEXT:
+            self.has_given_unusual = True
+        elif len(text) <= LONGEST_CACHED_CONTEXT:
             self[text] = context
         return context
 
 
 class Decoder:
+    """The decoder of Sensieve's own JSON. It keeps the contexts that it has seen, which changes no result."""
+
     def __init__(self, config: Config) -> None:
-        self._config, self._contexts = config, _Contexts()
+        self._config = config
+        self._contexts = _ContextCache()
 
     def __call__(self, records: Records) -> Decoded:
-        """As `wire.decode` would."""
-        readings, owner, index = _readings(records.values)
-        ids = [each.sensor_id for each in readings]
-        time = _times([each.timestamp for each in readings])
-        value = np.array([each.value for each in readings], np.float64)
-        contexts = list(map(self._contexts.__getitem__, _texts([each.context for each in readings])))
-        odd = (time < EARLIEST) | (time > LATEST)
-        if self._contexts.met_odd:
-            self._contexts.met_odd = False
-            odd |= [each is _ODD for each in contexts]
-        offsets = records.offsets
-        offset = offsets.start + owner if isinstance(offsets, range) else np.array(offsets, np.int64)[owner]
-        position = (offset << INDEX_BITS) + index
-        batch = Batch(ids, np.arange(len(ids)), time, value, position, contexts if any(contexts) else None, True)
-        return self._with_the_odd(batch, records, owner, np.unique(owner[odd])) if odd.any() else Decoded(batch, {})
+        """Return what `own_json.decode` would."""
+        parsed = _parse_records(records.values)
+        readings = parsed.readings
 
-    def _with_the_odd(self, batch: Batch, records: Records, owner: Array, odd: Array) -> Decoded:
-        values, offsets = ([column[record] for record in odd.tolist()] for column in (records.values, records.offsets))
-        slow = own_json.decode(values, offsets, self._config, records.sent)
-        parts = batch, slow.batch
-        time, value, position = (
-            np.concatenate([getattr(each, name) for each in parts]) for name in ("time", "value", "position")
-        )
-        kept = np.concatenate([np.flatnonzero(~np.isin(owner, odd)), len(batch) + np.arange(len(slow.batch))])
-        kept = kept[np.argsort(position[kept], kind="stable")]
-        ids = [*batch.ids, *slow.batch.ids]
-        contexts = [*chain(*(each.context or [None] * len(each) for each in parts))]
-        ids = [ids[index] for index in kept.tolist()]
-        contexts = [contexts[index] for index in kept.tolist()]
-        merged = replace(
-            batch,
+        ids = [reading.sensor_id for reading in readings]
+        time = parse_usual_times([reading.timestamp for reading in readings])
+        value = np.array([reading.value for reading in readings], np.float64)
+        context_texts = _as_bytes([reading.context for reading in readings])
+        contexts = list(map(self._contexts.__getitem__, context_texts))
+        batch = Batch(
             ids=ids,
             sensor=np.arange(len(ids)),
-            time=time[kept],
-            value=value[kept],
-            position=position[kept],
+            time=time,
+            value=value,
+            position=_positions(parsed, records.offsets),
             context=contexts if any(contexts) else None,
+            from_records=True,
         )
-        return Decoded(merged, {int(odd[record]): problem for record, problem in slow.problems.items()})
+
+        is_unusual = (time < EARLIEST) | (time > LATEST)
+        if self._contexts.has_given_unusual:
+            self._contexts.has_given_unusual = False
+            is_unusual |= [context is _UNUSUAL_CONTEXT for context in contexts]
+        if not is_unusual.any():
+            return Decoded(batch, problems={})
+
+        unusual_records = np.unique(parsed.record[is_unusual])
+        again = self._decode_again(records, unusual_records.tolist())
+        usual_rows = np.flatnonzero(~np.isin(parsed.record, unusual_records))
+        return Decoded(_merge(batch, usual_rows, again.batch), again.problems)
+
+    def _decode_again(self, records: Records, chosen: list[int]) -> Decoded:
+        """Decode the records with these indices by `own_json.decode`. Problems go by the same indices."""
+        values = [records.values[record] for record in chosen]
+        offsets = [records.offsets[record] for record in chosen]
+        decoded = own_json.decode(values, offsets, self._config, records.sent)
+        problems = {chosen[index]: problem for index, problem in decoded.problems.items()}
+        return Decoded(decoded.batch, problems)
 
 
-def _readings(values: Sequence[Any]) -> tuple[list[_Reading], Array, Array]:
-    """With each one's record, and its index there. A record that is unusual gives a reading with no time."""
-    items: list[Any] = []
-    with suppress(msgspec.MsgspecError, ValueError, TypeError, RecursionError):
-        items = list(map(_decode_plain, values)) if max(map(len, values), default=0) <= LONGEST_RECORD else []
-    items = items or list(map(_decode_alone, values))
-    if list not in set(map(type, items)):
-        return items, np.arange(len(items)), np.zeros(len(items), np.int64)
-    arrays = [each if type(each) is list else [each] for each in items]
+def _parse_records(values: Sequence[bytes | None]) -> _Parsed:
+    """Return the readings of these records. A record that cannot be parsed here gives one _PLACEHOLDER."""
+    items = _parse_if_all_strict(values)  # for each record, a reading or a list of them
+    if items is None:
+        items = list(map(_parse_one, values))
+
+    has_arrays = list in set(map(type, items))
+    if not has_arrays:
+        return _Parsed(items, record=np.arange(len(items)), index_in_record=np.zeros(len(items), np.int64))
+
+    arrays = [item if type(item) is list else [item] for item in items]
     lengths = np.fromiter(map(len, arrays), np.int64, len(arrays))
-    owner = np.repeat(np.arange(len(arrays)), lengths)
-    return list(chain.from_iterable(arrays)), owner, np.arange(len(owner)) - (np.cumsum(lengths) - lengths)[owner]
+    record = np.repeat(np.arange(len(arrays)), lengths)
+    first_row_of_record = np.cumsum(lengths) - lengths
+    index_in_record = np.arange(len(record)) - first_row_of_record[record]
+    return _Parsed(list(chain.from_iterable(arrays)), record, index_in_record)
 
 
-def _texts(parts: list[Raw]) -> list[bytes]:
-    """Quicker than one by one. JSON holds no zero byte."""
-    return b"\0".join(parts).split(b"\0") if parts else []
-
-
-def _decode_alone(data: bytes | None) -> Any:
+def _parse_if_all_strict(values: Sequence[Any]) -> list[Any] | None:
+    """Parse all the records in one sweep. Return None unless every one is short, and has only `_StrictReading`s."""
     try:
-        if (
-            data
-            and len(data) <= LONGEST_RECORD
-            and (
-                data.count(b"{") + data.count(b"[") <= MAX_NESTING
-                or not own_json.nests_too_deeply(np.frombuffer(data, np.uint8))
-            )
-        ):
-            return _decode(data)
+        if max(map(len, values), default=0) > LONGEST_USUAL_RECORD:
+            return None
+        return list(map(_decode_strict_record, values))
+    except (msgspec.MsgspecError, ValueError, TypeError, RecursionError):  # a record with no value gives TypeError
+        return None
+
+
+def _parse_one(data: bytes | None) -> _Reading | list[_Reading]:
+    """Parse a record that may have other keys too, or may be anything at all."""
+    if not data or len(data) > LONGEST_USUAL_RECORD:
+        return _PLACEHOLDER
+    # `nests_too_deeply` counts too. Counting here spares most records the call.
+    if data.count(b"{") + data.count(b"[") > MAX_NESTING and nests_too_deeply(data):
+        return _PLACEHOLDER
+    try:
+        item: _Reading | list[_Reading] = _decode_record(data)
     except (msgspec.MsgspecError, ValueError):
-        pass
-    return _STAND_IN
+        return _PLACEHOLDER
+    return item
 
 
-def _times(stamps: list[Any]) -> Array:
-    """NEVER for each that is not plain. Many readings of a batch tend to have the same."""
-    distinct: dict[Any, int] = dict.fromkeys(stamps, NEVER)
-    texts = [each for each in distinct if type(each) is str]
-    times = np.empty(len(texts), np.int64)
-    ends = np.cumsum(np.fromiter(map(len, texts), np.int64, len(texts)))
-    _parse_all(np.frombuffer("".join(texts).encode("ascii", "replace"), np.uint8), ends, times)
-    if len(texts) == len(stamps):
-        return times
-    if len(texts) < len(distinct):
-        distinct |= {
-            each: min(from_unix(each), NEVER)
-            for each in distinct
-            if (type(each) is not str and abs(each) < 2**53) or (type(each) is int and 0 < each < NEVER)
-        }
-    distinct.update(zip(texts, times.tolist(), strict=True))
-    return np.fromiter(map(distinct.__getitem__, stamps), np.int64, len(stamps))
+def _as_bytes(texts: list[Raw]) -> list[bytes]:
+    """Return `bytes(text)` for each. Joining and splitting is quicker than that, and JSON holds no zero byte."""
+    if not texts:
+        return []
+    return b"\0".join(texts).split(b"\0")
 
 
-@kernel
-def _parse_all(text: Array, ends: Array, times: Array) -> None:
-    for index in range(len(ends)):
-        times[index] = _parse(text, ends[index - 1] if index else 0, ends[index])
+def _positions(parsed: _Parsed, offsets: Sequence[int]) -> Array:
+    """Return each reading's position: its record's offset, and then its index in that record."""
+    offset: Array
+    if isinstance(offsets, range):  # they have no gaps, so they need not be copied
+        offset = offsets.start + parsed.record
+    else:
+        offset_of_record = np.array(offsets, np.int64)
+        offset = offset_of_record[parsed.record]
+    position: Array = (offset << INDEX_BITS) + parsed.index_in_record
+    return position
 
 
-@helper
-def _parse(text: Array, start: int, end: int) -> int:
-    """2026-01-05T09:00:00, up to six decimals, and Z or an offset such as +01:00."""
-    if end - start < 20:
-        return NEVER
-    for place, mark in (4, ord("-")), (7, ord("-")), (10, ord("T")), (13, ord(":")), (16, ord(":")):
-        if text[start + place] != mark:
-            return NEVER
-    year = _number(text, start, 4)
-    month = _number(text, start + 5, 2)
-    day = _number(text, start + 8, 2)
-    hour = _number(text, start + 11, 2)
-    minute = _number(text, start + 14, 2)
-    second = _number(text, start + 17, 2)
-    zone = end - 1
-    offset = 0
-    if text[zone] != ord("Z"):
-        zone = end - 6
-        hours = _number(text, zone + 1, 2)
-        minutes = _number(text, zone + 4, 2)
-        sign = ord(",") - int(text[zone])
-        if zone < start + 19 or abs(sign) != 1 or text[zone + 3] != ord(":") or hours > 23 or minutes > 59:
-            return NEVER
-        offset = sign * (hours * HOUR + minutes * MINUTE)  # the comma lies between plus and minus
-    decimals = zone - start - 20
-    fraction = 0
-    if decimals >= 0:
-        fraction = _number(text, start + 20, decimals) if 0 < decimals <= 6 and text[start + 19] == ord(".") else SECOND
-        if fraction >= SECOND:
-            return NEVER
-        fraction *= 10 ** (6 - decimals)
-    if not (1000 < year < 9999 and 1 <= month <= 12 and hour < 24 and minute < 60 and second < 60):
-        return NEVER
-    days = _days_before(year, month) + day - 1
-    if day < 1 or days >= _days_before(year, month + 1):
-        return NEVER
-    return days * DAY + hour * HOUR + minute * MINUTE + second * SECOND + fraction - offset
+def _merge(first: Batch, rows_of_first: Array, second: Batch) -> Batch:
+    """Return these rows of `first` and all of `second`, in order of position. Both have an id for each reading."""
+    time = np.concatenate([first.time, second.time])
+    value = np.concatenate([first.value, second.value])
+    position = np.concatenate([first.position, second.position])
+    all_ids = first.ids + second.ids
+    all_contexts = _context_of_each(first) + _context_of_each(second)
+
+    rows_of_second = len(first) + np.arange(len(second))
+    rows = np.concatenate([rows_of_first, rows_of_second])
+    rows = rows[np.argsort(position[rows], kind="stable")]
+
+    row_list = rows.tolist()
+    contexts = [all_contexts[row] for row in row_list]
+    return Batch(
+        ids=[all_ids[row] for row in row_list],
+        sensor=np.arange(len(rows)),
+        time=time[rows],
+        value=value[rows],
+        position=position[rows],
+        context=contexts if any(contexts) else None,
+        from_records=True,
+    )
 
 
-@helper
-def _number(text: Array, start: int, digits: int) -> int:
-    """SECOND, which is too large for any part, if they are not all digits."""
-    number = 0
-    for place in range(start, start + digits):
-        if not ord("0") <= text[place] <= ord("9"):
-            return SECOND
-        number = 10 * number + int(text[place]) - ord("0")
-    return number
-
-
-@helper
-def _days_before(year: int, month: int) -> int:
-    """Since 1970. In years that begin with March, the leap day comes last."""
-    year, month = (year - 1, month + 9) if month <= 2 else (year, month - 3)
-    return 365 * year + year // 4 - year // 100 + year // 400 + (153 * month + 2) // 5 - 719_468
+def _context_of_each(batch: Batch) -> list[Context | None]:
+    return batch.context or [None] * len(batch)
