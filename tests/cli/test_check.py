@@ -1,7 +1,13 @@
+from argparse import Namespace
+
 import pytest
 import redis
 
 from deployment import calm, json_lines, reading, sensieve
+from sensieve.cli import check
+from sensieve.config.settings import KafkaSection
+from sensieve.core.errors import RedisTrouble, SensieveError
+from sensieve.kafka.security import Security
 
 pytestmark = pytest.mark.usefixtures("apache_kafka")
 
@@ -50,6 +56,24 @@ def test_what_would_stop_the_workers_is_an_error_and_hides_nothing_else(deployme
     monkeypatch.setenv("SENSIEVE_REDIS", "redis://127.0.0.1:1")
     fixes = "start it (make servers) or set SENSIEVE_REDIS", "set max.message.bytes=1000000"
     assert problems(sensieve("check", status=1)) == {("error", fix) for fix in fixes}
+
+
+def test_a_semicolon_in_a_servers_own_words_is_not_taken_for_a_fix(deployment, monkeypatch, capsys):
+    def refuse(_):
+        raise RedisTrouble("Redis refused a command: busy; try later")
+
+    monkeypatch.setattr("sensieve.diagnostics.check.redis.check", refuse)
+    with pytest.raises(SensieveError, match=r"the first: Redis refused a command: busy; try later$"):
+        check.run(Namespace(config=None, sensors=None, json=True, strict=False))
+    [error] = [each for each in json_lines(capsys.readouterr().out) if each["status"] == "error"]
+    assert (error["text"], error["fix"]) == ("Redis refused a command: busy; try later", None)
+
+
+def test_the_trouble_with_a_broker_has_its_cause_and_its_fix_apart(kafka_server):
+    security = Security(KafkaSection())
+    trouble = security.trouble_with("Kafka", f"127.0.0.1:{kafka_server.ports['SASL_PLAINTEXT']}")
+    assert (trouble.cause, trouble.fix) == ("Kafka wants a login", "set kafka.sasl, a user and a password")
+    assert security.trouble_with("Kafka", kafka_server.address) is None
 
 
 def test_a_mapping_that_merges_two_series_is_warned_of(deployment):

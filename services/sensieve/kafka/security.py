@@ -1,39 +1,54 @@
-"""TLS and SASL in the words of each Kafka client, and why a connection fails."""
+"""TLS and SASL: their settings in the words of each Kafka client, and why a connection fails."""
 
 import socket
 import ssl
 import struct
 from contextlib import closing
-from typing import Any
+from typing import Any, NamedTuple
 
 from kafka.errors import KafkaConnectionError, KafkaError, SaslAuthenticationFailedError
 from kafka.net.manager import KafkaConnectionManager
 from kafka.net.selector import NetworkSelector
 
 from sensieve.config.settings import KafkaSection
-from sensieve.core.errors import InputError
-from sensieve.net.credentials import Credentials, explain_tls
+from sensieve.core.errors import InputError, KafkaTrouble
+from sensieve.net.credentials import Credentials, tls_problem
 
 MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 PROBE_SECONDS = 3
-UNSUPPORTED_MECHANISM, NO_SASL_HERE = 33, 34  # Kafka's error codes
-TLS_ALERT = b"\x15\x03"
+
+# From Kafka's protocol, https://kafka.apache.org/protocol.
+SASL_HANDSHAKE = 17  # the key of the request
+SASL_HANDSHAKE_VERSION = 1
+UNSUPPORTED_SASL_MECHANISM = 33  # an error code: the port wants a login, but of another kind
+ILLEGAL_SASL_STATE = 34  # an error code: the port wants no login
+_REPLY_START = struct.Struct(">iiH")  # the length, the correlation id and the error code
+
+TLS_ALERT = b"\x15\x03"  # how a TLS server's answer to plain text begins
+
+
+class _Problem(NamedTuple):
+    cause: str  # it goes on from the server's name: "uses TLS"
+    fix: str
 
 
 class Security:
+    """How to connect and log in to Kafka. Creating one checks the settings, and raises InputError if they clash."""
+
     def __init__(self, settings: KafkaSection) -> None:
-        self.credentials = credentials = Credentials.load("kafka", settings)
-        self.sasl = settings.sasl and settings.sasl.upper()
-        if self.sasl and self.sasl not in MECHANISMS:
-            raise InputError(f"kafka.sasl must be one of {', '.join(MECHANISMS)}")
-        if self.sasl and not (credentials.user and credentials.password):
-            raise InputError("kafka.sasl needs a login; set SENSIEVE_KAFKA_USER and SENSIEVE_KAFKA_PASSWORD")
-        if not self.sasl and (credentials.user or credentials.password):
-            raise InputError(f"a Kafka login needs kafka.sasl or SENSIEVE_KAFKA_SASL: one of {', '.join(MECHANISMS)}")
-        self.tls = credentials.tls() if settings.tls or credentials.has_certificates else None
-        self.protocol = ("SASL_" if self.sasl else "") + ("SSL" if self.tls else "PLAINTEXT")
+        self.credentials = Credentials.load("kafka", settings)
+        self.sasl = settings.sasl and settings.sasl.upper()  # the mechanism, if there is a login
+        self._check_login()
+
+        self.tls: ssl.SSLContext | None = None
+        if settings.tls or self.credentials.has_certificates:
+            self.tls = self.credentials.tls()
+
+        transport = "SSL" if self.tls else "PLAINTEXT"
+        self.protocol = f"SASL_{transport}" if self.sasl else transport
 
     def for_kafka_python(self) -> dict[str, Any]:
+        """Return the keyword arguments for a client of kafka-python."""
         return {
             "security_protocol": self.protocol,
             "ssl_context": self.tls,
@@ -43,74 +58,125 @@ class Security:
         }
 
     def for_librdkafka(self) -> dict[str, str]:
+        """Return the settings for a client of confluent-kafka."""
         credentials = self.credentials
-        system = ssl.get_default_verify_paths()
+        authorities = None
+        if self.tls:  # librdkafka has an OpenSSL of its own, which must trust what Python's does
+            system = ssl.get_default_verify_paths()
+            authorities = credentials.ca_file or system.cafile or system.capath
         options = {
             "security.protocol": self.protocol,
             "sasl.mechanism": self.sasl,
             "sasl.username": credentials.user,
             "sasl.password": credentials.password,
-            # It has an OpenSSL of its own, which must trust what Python's does.
-            "ssl.ca.location": self.tls and (credentials.ca_file or system.cafile or system.capath),
+            "ssl.ca.location": authorities,
             "ssl.certificate.location": credentials.cert_file,
             "ssl.key.location": credentials.key_file or credentials.cert_file,
             "ssl.key.password": credentials.key_password,
         }
         return {name: value for name, value in options.items() if value}
 
-    def diagnose(self, server: str) -> str | None:
-        """Why this broker cannot be used, step by step, since the clients only say that they timed out.
+    def trouble_with(self, server_label: str, address: str) -> KafkaTrouble | None:
+        """Return why the broker at `address` cannot be used, or None if nothing listens there or nothing is wrong.
 
-        None if nothing listens there, or if nothing is wrong.
+        The clients only say that they timed out, so this connects step by step. The error's cause begins with
+        `server_label`, such as "Kafka at localhost:9092".
         """
-        host, _, port = server.rpartition(":")
+        problem = self._find_problem(address)
+        if problem is None:
+            return None
+        return KafkaTrouble(f"{server_label} {problem.cause}", fix=problem.fix)
+
+    def diagnose(self, server: str) -> str | None:
+        """Return what `trouble_with` finds at this address, as one line without a label."""
+        problem = self._find_problem(server)
+        if problem is None:
+            return None
+        return f"{problem.cause}; {problem.fix}"
+
+    def _check_login(self) -> None:
+        user = self.credentials.user
+        password = self.credentials.password
+        mechanisms = ", ".join(MECHANISMS)
+        if self.sasl and self.sasl not in MECHANISMS:
+            raise InputError(f"kafka.sasl must be one of {mechanisms}")
+        if self.sasl and not (user and password):
+            raise InputError("kafka.sasl needs a login", fix="set SENSIEVE_KAFKA_USER and SENSIEVE_KAFKA_PASSWORD")
+        if not self.sasl and (user or password):
+            raise InputError(f"a Kafka login needs kafka.sasl or SENSIEVE_KAFKA_SASL: one of {mechanisms}")
+
+    def _find_problem(self, address: str) -> _Problem | None:
+        """Connect, ask how the port wants a login, and then log in. Return what went wrong first."""
+        host, _, port = address.rpartition(":")
+        host = host.strip("[]")  # which enclose an IPv6 address
         try:
-            connection = socket.create_connection((host.strip("[]"), int(port)), PROBE_SECONDS)
+            connection = socket.create_connection((host, int(port)), PROBE_SECONDS)
         except OSError:
             return None
+
         try:
             if self.tls:
-                connection = self.tls.wrap_socket(connection, server_hostname=host.strip("[]"))
+                connection = self.tls.wrap_socket(connection, server_hostname=host)
             connection.sendall(_sasl_handshake(self.sasl or "NONE"))
-            reply = connection.recv(10)
+            reply = connection.recv(_REPLY_START.size)
         except TimeoutError:
             return None
         except OSError as error:
-            unknown = "broke off the TLS handshake; if it does not use TLS, unset kafka.tls and its files"
-            return explain_tls(str(error), "kafka") or (unknown if self.tls else None)
+            return self._problem_of_broken_connection(error)
         finally:
             connection.close()
-        if reply.startswith(TLS_ALERT):
-            return "uses TLS; set kafka.tls = true or SENSIEVE_KAFKA_TLS=true"
-        if len(reply) < 10:
-            return None
-        code = int.from_bytes(reply[8:])  # after the length and the correlation id
-        if not self.sasl:
-            return "wants a login; set kafka.sasl, a user and a password" if code == UNSUPPORTED_MECHANISM else None
-        if code == UNSUPPORTED_MECHANISM:
-            return f"does not offer {self.sasl}; set kafka.sasl to a mechanism that it does"
-        if code == NO_SASL_HERE:
-            return "does not use SASL on this port; unset kafka.sasl and the login"
-        return self._try_login(server)
 
-    def _try_login(self, server: str) -> str | None:
-        options = {"bootstrap_servers": [server], "request_timeout_ms": PROBE_SECONDS * 1000, **self.for_kafka_python()}
-        with closing(NetworkSelector()) as net, closing(KafkaConnectionManager(net, **options)) as manager:
+        if reply.startswith(TLS_ALERT):
+            return _Problem("uses TLS", "set kafka.tls = true or SENSIEVE_KAFKA_TLS=true")
+        if len(reply) < _REPLY_START.size:
+            return None
+        _length, _correlation_id, error_code = _REPLY_START.unpack(reply)
+        return self._problem_of_login(address, error_code)
+
+    def _problem_of_broken_connection(self, error: OSError) -> _Problem | None:
+        known = tls_problem(str(error), "kafka")
+        if known:
+            return _Problem(known.cause, known.fix)
+        if self.tls:
+            return _Problem("broke off the TLS handshake", "if it does not use TLS, unset kafka.tls and its files")
+        return None
+
+    def _problem_of_login(self, address: str, handshake_error: int) -> _Problem | None:
+        if not self.sasl:
+            if handshake_error == UNSUPPORTED_SASL_MECHANISM:
+                return _Problem("wants a login", "set kafka.sasl, a user and a password")
+            return None
+        if handshake_error == UNSUPPORTED_SASL_MECHANISM:
+            return _Problem(f"does not offer {self.sasl}", "set kafka.sasl to a mechanism that it does")
+        if handshake_error == ILLEGAL_SASL_STATE:
+            return _Problem("does not use SASL on this port", "unset kafka.sasl and the login")
+        if self._is_login_refused(address):
+            fix = "correct SENSIEVE_KAFKA_USER and SENSIEVE_KAFKA_PASSWORD"
+            return _Problem("refused the user or the password", fix)
+        return None
+
+    def _is_login_refused(self, address: str) -> bool:
+        timeout_ms = PROBE_SECONDS * 1000
+        options = {"bootstrap_servers": [address], "request_timeout_ms": timeout_ms, **self.for_kafka_python()}
+        with closing(NetworkSelector()) as network, closing(KafkaConnectionManager(network, **options)) as manager:
 
             async def log_in() -> None:
-                node = manager.cluster.bootstrap_brokers()[0].node_id
-                await manager.get_connection(node, timeout_ms=PROBE_SECONDS * 1000, refresh_metadata_on_err=False)
+                broker = manager.cluster.bootstrap_brokers()[0]
+                await manager.get_connection(broker.node_id, timeout_ms=timeout_ms, refresh_metadata_on_err=False)
 
             try:
                 manager.run(log_in)
             except (SaslAuthenticationFailedError, KafkaConnectionError):  # the client may see only that it hung up
-                return "refused the user or the password; correct SENSIEVE_KAFKA_USER and SENSIEVE_KAFKA_PASSWORD"
+                return True
             except KafkaError:
-                return None
-        return None
+                return False
+        return False
 
 
 def _sasl_handshake(mechanism: str) -> bytes:
-    """Request 17, version 1, with no client id. Its answer tells whether and how a port wants a login."""
-    request = struct.pack(">hhihh", 17, 1, 0, -1, len(mechanism)) + mechanism.encode()
+    """Return a request to log in by this mechanism. Its answer tells whether and how a port wants a login."""
+    correlation_id = 0
+    no_client_id = -1  # the length of a null string
+    header = struct.pack(">hhih", SASL_HANDSHAKE, SASL_HANDSHAKE_VERSION, correlation_id, no_client_id)
+    request = header + struct.pack(">h", len(mechanism)) + mechanism.encode()
     return len(request).to_bytes(4) + request
