@@ -16,8 +16,9 @@ from sensieve.core.errors import SensieveError
 from sensieve.demo.processes import STOP_SECONDS
 from sensieve.demo.servers import LOOPBACK, Server, free_ports, listening, on_same_ports, store
 
+REPOSITORY = Path(__file__).resolve().parent.parent.parent
 POM = Path(__file__).resolve().with_name("pom.xml")  # lists Kafka's jars for Maven
-HOME = POM.parents[2] / ".servers"  # the jars, and the data, logs and process ids of `make servers`
+HOME = REPOSITORY / ".servers"  # the jars, and the data, logs and process ids of `make servers`
 PORTS = {"kafka": 9092, "redis": 6379}  # where Sensieve looks by default, so `make servers` takes no others
 COPY_JARS = "org.apache.maven.plugins:maven-dependency-plugin:3.6.1:copy-dependencies"
 CLUSTER_ID = "c2Vuc2lldmUtbG9jYWwtMQ"  # any 16 bytes in base64

@@ -12,41 +12,45 @@ from signals import MONDAY
 NOW = MONDAY + 1000 * HOUR
 
 
-def add(merging, lane, readings, now, first=0):
+def add(merging, partition, readings, now, first=0):
     """Each is a sensor, a stamp, and when it was sent."""
     _, times, sent = zip(*readings, strict=True)
     offsets = first + np.arange(len(times))
-    merging.add(lane, np.array(times), offsets, np.array(sent), [reading[:2] for reading in readings], now)
+    merging.add(partition, np.array(times), offsets, np.array(sent), [reading[:2] for reading in readings], now)
 
 
-def backlog(random, readings, lanes, lateness):
-    """Spread them over the lanes in runs, as a producer with no key does, and read those in fits and starts."""
-    left = [[] for _ in range(lanes)]
+def backlog(random, readings, partitions, lateness):
+    """Spread them over the partitions in runs, as a producer with no key does, and read those in fits and starts."""
+    left = [[] for _ in range(partitions)]
     for number, reading in enumerate(readings):
         if number == 0 or random.random() < 0.2:
-            lane = random.randrange(lanes)
-        left[lane].append((*reading, NOW - HOUR + number // 3 * 1000))
-    merging, released, now, offsets = Merge(lanes, lateness), [], NOW, [0] * lanes
+            partition = random.randrange(partitions)
+        left[partition].append((*reading, NOW - HOUR + number // 3 * 1000))
+    merging, released, now, offsets = Merge(partitions, lateness), [], NOW, [0] * partitions
     while any(left):
-        lane, count = random.choice([0, *range(lanes)]), random.randint(1, 20)
-        if part := left[lane][:count]:
-            add(merging, lane, part, now, offsets[lane])
-        left[lane], offsets[lane], now = left[lane][count:], offsets[lane] + len(part), now + random.randrange(SECOND)
-        for lane in range(lanes):
-            if not left[lane]:
-                merging.caught_up(lane, now)
+        partition, count = random.choice([0, *range(partitions)]), random.randint(1, 20)
+        if part := left[partition][:count]:
+            add(merging, partition, part, now, offsets[partition])
+        left[partition], offsets[partition], now = (
+            left[partition][count:],
+            offsets[partition] + len(part),
+            now + random.randrange(SECOND),
+        )
+        for partition in range(partitions):
+            if not left[partition]:
+                merging.caught_up(partition, now)
         released += merging.release(now)
     early = len(released)
-    for lane in range(lanes):
-        merging.caught_up(lane, now + lateness + GRACE)
+    for partition in range(partitions):
+        merging.caught_up(partition, now + lateness + GRACE)
     return released + merging.release(now + lateness + GRACE), early
 
 
 @given(st.randoms(use_true_random=True), st.integers(1, 5), st.sampled_from([0, 10 * MINUTE]))
-def test_readings_no_later_than_allowed_come_out_sorted(random, lanes, lateness):
+def test_readings_no_later_than_allowed_come_out_sorted(random, partitions, lateness):
     readings = [(sensor, MONDAY + minute * MINUTE) for minute in range(100) for sensor in "abc"]
     sent = sorted(readings, key=lambda reading: reading[1] + random.random() * lateness)
-    released, _ = backlog(random, sent, lanes, lateness)
+    released, _ = backlog(random, sent, partitions, lateness)
     assert sorted(released) == sorted(readings)
     assert [time for _, time in released] == [time for _, time in readings]
 
@@ -65,8 +69,8 @@ def test_a_live_reading_waits_for_its_lateness_and_no_longer_whatever_other_cloc
         now = NOW + second * SECOND
         add(merging, 0, [("right", now, now)], now, second)
         add(merging, 1, [("ahead", now + HOUR, now)], now, second)
-        for lane in 0, 1:
-            merging.caught_up(lane, now)
+        for partition in 0, 1:
+            merging.caught_up(partition, now)
         for sensor, time in merging.release(now):
             waits.setdefault(sensor, set()).add((now - time + HOUR * (sensor == "ahead")) // SECOND)
     assert waits.keys() == {"right", "ahead"}
@@ -81,10 +85,10 @@ def test_a_lone_partition_with_no_lateness_holds_nothing():
 
 def test_a_partition_that_runs_ahead_is_paused_and_memory_is_bounded(monkeypatch):
     monkeypatch.setattr(merge, "FAR_AHEAD", 10)
-    monkeypatch.setattr(merge, "MOST_HELD", 100)
+    monkeypatch.setattr(merge, "MOST_WAITING", 100)
     merging = Merge(2, 0)
     add(merging, 0, [("a", n, n) for n in range(100)], NOW)
-    assert (merging.release(NOW), merging.ahead(np.array([True, True])).tolist()) == ([], [True, False])
-    assert not merging.ahead(np.array([True, False])).any()
+    assert (merging.release(NOW), merging.partitions_to_pause(np.array([True, True])).tolist()) == ([], [True, False])
+    assert not merging.partitions_to_pause(np.array([True, False])).any()
     add(merging, 0, [("a", 100, 100)], NOW, 100)
     assert (merging.release(NOW), merging.overflowed) == ([("a", n) for n in range(26)], 26)

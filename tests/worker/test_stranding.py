@@ -21,15 +21,15 @@ COORDINATOR_ALONE = '{ "brokers":{ "GroupCoordinator": { "nodeid": -1, "source":
 
 @pytest.mark.parametrize("source", ["configured", "learned"])
 def test_a_broker_that_is_down_is_not_forgotten_and_one_empty_report_proves_nothing(source):
-    stranding = BrokerMonitor()
-    report = stranding.options["stats_cb"]
+    monitor = BrokerMonitor()
+    report = monitor.options["stats_cb"]
     down = f'{{ "brokers":{{ "kafka:9092/1": {{ "nodeid": 1, "source": "{source}", "state": "DOWN" }} }} }}'
     for statistics in down, down, COORDINATOR_ALONE, down, COORDINATOR_ALONE:
         report(statistics)
-        stranding.check()
+        monitor.raise_if_all_lost()
     report('{ "brokers":{ } }')
     with pytest.raises(KafkaTrouble, match="forgotten every broker"):
-        stranding.check()
+        monitor.raise_if_all_lost()
 
 
 class Member:

@@ -1,6 +1,11 @@
+"""`sensieve demo`: run a simulated fleet through the whole service on embedded servers, and print what it found."""
+
 import signal
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
+from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 from rich.text import Text
@@ -9,86 +14,154 @@ from sensieve.cli.inputs import load_config, say
 from sensieve.cli.output import flag_rows, plain, print_incidents, print_table, short_time
 from sensieve.cli.profiles import print_profiles
 from sensieve.cli.targets import check_targets, write_report
+from sensieve.config import Config
 from sensieve.config.loading import DEFAULT_FILE
 from sensieve.context.fleet import Fleet
 from sensieve.core.text import counted
 from sensieve.core.times import WEEK, from_rfc3339, rfc3339
 from sensieve.demo.service import running
 from sensieve.demo.simulation import WEEKS, Fault, simulate
-from sensieve.diagnostics.explanation import latest_flags
+from sensieve.diagnostics.explanation import Flag, latest_flags
 from sensieve.diagnostics.profile_descriptions import describe
 from sensieve.diagnostics.stored_state import load_fleets
 from sensieve.kafka.cluster import Cluster
 from sensieve.kafka.publish_and_tail import publish, tail
-from sensieve.protocol.records import Alert
+from sensieve.protocol.records import Alert, Batch
 from sensieve.report.detection import DetectionReport
 
 CLEARED_SHOWN = 5
 
 
+class _Outcome(NamedTuple):
+    """What the service made of the readings."""
+
+    published: int  # how many readings
+    alerts: list[Alert]  # in the order of their raising
+    fleets: Mapping[str, Fleet]  # the context stage's state, by the fleet's name
+    metrics: Mapping[str, float]  # of both workers
+
+
+class _ClearedFlag(NamedTuple):
+    sensor_id: str
+    flag: Flag
+
+
 def run(args: Namespace) -> None:
-    for ending in signal.SIGTERM, signal.SIGHUP:  # unwind, so that nothing is left running
+    """Run the demo, print its four tables and their totals, and write the report if one is asked for."""
+    for ending in signal.SIGTERM, signal.SIGHUP:  # unwind as on Ctrl-C, so that nothing is left running
         signal.signal(ending, signal.default_int_handler)
     config = load_config(args)
     check_targets(args)
-    files = {"--config": args.config or (DEFAULT_FILE if DEFAULT_FILE.exists() else None), "--sensors": args.sensors}
     readings, faults = simulate()
-    with running(config.settings, [f"{flag}={path.resolve()}" for flag, path in files.items() if path]) as service:
+    outcome = _run_service(config, _worker_options(args), readings, faults)
+
+    print()
+    _print_profiles(outcome.fleets)
+    print()
+    _print_last_week(outcome.alerts, last_reading=readings.time[-1])
+    print()
+    _print_cleared_flags(outcome.fleets.values())
+    print()
+    _print_faults(faults, outcome.alerts)
+    print()
+    _print_totals(outcome, faults)
+
+    if args.report:
+        _write_report(args.report, config, readings, faults, outcome.alerts)
+
+
+def _worker_options(args: Namespace) -> list[str]:
+    """Return the options that give the workers this command's settings. They run in another folder."""
+    config_file = args.config
+    if not config_file and DEFAULT_FILE.exists():
+        config_file = DEFAULT_FILE
+    options = []
+    if config_file:
+        options.append(f"--config={config_file.resolve()}")
+    if args.sensors:
+        options.append(f"--sensors={args.sensors.resolve()}")
+    return options
+
+
+def _run_service(config: Config, worker_options: Sequence[str], readings: Batch, faults: Sequence[Fault]) -> _Outcome:
+    with running(config.settings, worker_options) as service:
         say(f"Started a broker on {config.settings.kafka.servers}, a store and two workers.")
         cluster = Cluster(config.settings)
-        sent = publish(cluster, config, [readings])
+        published = publish(cluster, config, [readings])
         say(f"Published {WEEKS} weeks of {len(readings.ids)} meters, with {len(faults)} faults in the last week.")
+
         say("Waiting for the workers ...")
-        metrics = service.drain(sent)
-        records = [record for poll in tail(cluster, from_start=True, follow=False) for record in poll]
+        metrics = service.drain(published)
+        records = list(chain.from_iterable(tail(cluster, from_start=True, follow=False)))
         fleets = load_fleets(config)
-    alerts = sorted((msgspec.json.decode(record, type=Alert) for record in records), key=lambda a: a.raised_at)
 
-    print()
-    print_profiles([each for name, fleet in fleets.items() for each in describe(name, fleet)], "Profiles found")
-    print()
-    recent = [alert for alert in alerts if from_rfc3339(alert.raised_at) > readings.time[-1] - WEEK]
+    alerts = [msgspec.json.decode(record, type=Alert) for record in records]
+    alerts.sort(key=lambda alert: alert.raised_at)
+    return _Outcome(published, alerts, fleets, metrics)
+
+
+def _print_profiles(fleets: Mapping[str, Fleet]) -> None:
+    profiles = []
+    for name, fleet in fleets.items():
+        profiles += describe(name, fleet)
+    print_profiles(profiles, "Profiles found")
+
+
+def _print_last_week(alerts: Sequence[Alert], last_reading: int) -> None:
+    recent = [alert for alert in alerts if from_rfc3339(alert.raised_at) > last_reading - WEEK]
     print_incidents(recent, "Alerts in the last week")
-    earlier = len({alert.id for alert in alerts}) - len({alert.id for alert in recent})
+    earlier = _count_incidents(alerts) - _count_incidents(recent)
     print(f"The weeks before, in which the patterns were learned, had {counted(earlier, 'incident')}.")
-    print()
-    print_table(["when (UTC)", "sensor", "why"], _cleared(fleets.values()), "Flags that context cleared")
-    print()
-    found = [_found(fault, alerts) for fault in faults]
-    rows: list[list[str | Text]] = [
-        [
-            short_time(rfc3339(fault.first)),
-            fault.sensor_id or "fleet",
-            plain("found", "green") if hit else plain("missed", "red"),
-            fault.what,
-        ]
-        for fault, hit in zip(faults, found, strict=True)
-    ]
+
+
+def _print_cleared_flags(fleets: Iterable[Fleet]) -> None:
+    """Print the highest-scoring of the cleared flags that the sensors still remember."""
+    cleared = []
+    for fleet in fleets:
+        for sensor_id, row in fleet.members.row_of.items():
+            cleared += [_ClearedFlag(sensor_id, flag) for flag in latest_flags(fleet, row) if flag.verdict == "cleared"]
+    cleared.sort(key=lambda each: -each.flag.content_score)
+
+    rows = []
+    for sensor_id, flag in cleared[:CLEARED_SHOWN]:
+        [(when, _verdict, why)] = flag_rows([flag])
+        rows.append([when, sensor_id, why])
+    print_table(["when (UTC)", "sensor", "why"], rows, "Flags that context cleared")
+
+
+def _print_faults(faults: Iterable[Fault], alerts: Sequence[Alert]) -> None:
+    rows: list[list[str | Text]] = []
+    for fault in faults:
+        result = plain("found", "green") if _was_found(fault, alerts) else plain("missed", "red")
+        rows.append([short_time(rfc3339(fault.first)), fault.sensor_id or "fleet", result, fault.what])
     print_table(["from (UTC)", "sensor", "result", "fault"], rows, "The simulated faults")
-    flags, confirmed, explained = (int(metrics[f"sensieve_{name}_total"]) for name in ("flags", "confirmed", "cleared"))
+
+
+def _print_totals(outcome: _Outcome, faults: Sequence[Fault]) -> None:
+    flags = int(outcome.metrics["sensieve_flags_total"])
+    confirmed = int(outcome.metrics["sensieve_confirmed_total"])
+    cleared = int(outcome.metrics["sensieve_cleared_total"])
+    incidents = counted(_count_incidents(outcome.alerts), "incident")
+    found = [fault for fault in faults if _was_found(fault, outcome.alerts)]
     print(
-        f"\n{sent:,} readings, {flags} flags: {confirmed} confirmed, {explained} cleared. "
-        f"{counted(len({alert.id for alert in alerts}), 'incident')}; {sum(found)} of {len(faults)} faults found."
+        f"{outcome.published:,} readings, {flags} flags: {confirmed} confirmed, {cleared} cleared. "
+        f"{incidents}; {len(found)} of {len(faults)} faults found."
     )
-    if args.report:  # the workers keep no history, so the plots come from a rehearsal
-        text = f"{WEEKS} weeks of {len(readings.ids)} simulated meters, with {len(faults)} faults in the last week."
-        write_report(args.report, DetectionReport.of(readings, config)[0].page("Demo fleet", text, alerts))
 
 
-def _cleared(fleets: Iterable[Fleet]) -> list[list[str]]:
-    """The highest-scoring of the flags that the sensors still remember."""
-    flags = [
-        (flag, sensor_id)
-        for fleet in fleets
-        for sensor_id, row in fleet.members.row_of.items()
-        for flag in latest_flags(fleet, row)
-        if flag.verdict == "cleared"
-    ]
-    flags = sorted(flags, key=lambda pair: -pair[0].content_score)[:CLEARED_SHOWN]
-    rows = flag_rows([flag for flag, _ in flags])
-    return [[when, sensor_id, why] for (when, _, why), (_, sensor_id) in zip(rows, flags, strict=True)]
+def _write_report(path: Path, config: Config, readings: Batch, faults: Sequence[Fault], alerts: list[Alert]) -> None:
+    """Write a report of the workers' alerts. They keep no history, so the plots come from a run in this process."""
+    report, _ = DetectionReport.of(readings, config)
+    text = f"{WEEKS} weeks of {len(readings.ids)} simulated meters, with {len(faults)} faults in the last week."
+    write_report(path, report.page("Demo fleet", text, alerts))
 
 
-def _found(fault: Fault, alerts: list[Alert]) -> bool:
-    times = (from_rfc3339(a.raised_at) for a in alerts if a.sensor_id == fault.sensor_id)
-    return any(fault.first <= time <= fault.last for time in times)
+def _count_incidents(alerts: Iterable[Alert]) -> int:
+    """Return how many incidents these alerts are about. The alerts of one incident share an id."""
+    return len({alert.id for alert in alerts})
+
+
+def _was_found(fault: Fault, alerts: Iterable[Alert]) -> bool:
+    """Return whether an alert was raised for the fault's sensor while the fault lasted."""
+    of_its_sensor = [alert for alert in alerts if alert.sensor_id == fault.sensor_id]
+    return any(fault.first <= from_rfc3339(alert.raised_at) <= fault.last for alert in of_its_sensor)
