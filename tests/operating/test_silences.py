@@ -22,7 +22,7 @@ def judged(batch, *silences, config=None, cuts=(), known_from=0):
     """The alerts as what, when and status; and the readings. The silences are known from this part on."""
     pipeline, steps = InProcessEngine(config or configured()), []
     for part, (start, end) in enumerate(zip([0, *cuts], [*cuts, len(batch)], strict=True)):
-        pipeline.content.sensors.set_silences(list(silences) if part >= known_from else [])
+        pipeline.content.sensors.set_maintenance(list(silences) if part >= known_from else [])
         horizon = int(batch.time[end]) if end < len(batch) else NEVER
         steps.append(pipeline.step(batch[start:end], batch.sensor[start:end], horizon, lambda _: -1))
     told = [(a.kind, a.ended_at or a.raised_at, a.status) for step in steps for a in step.alerts]
@@ -62,7 +62,7 @@ def test_a_sensor_that_is_still_silent_fires_again_when_its_window_is_removed():
         [],
     )
     for part, silences in (batch[:870], [window(450, 500)]), (batch[870:], []):
-        pipeline.content.sensors.set_silences(silences)
+        pipeline.content.sensors.set_maintenance(silences)
         told += [alert.status for alert in pipeline.step(part, part.sensor, NEVER).alerts]
     assert told == ["firing", "resolved", "firing"]
 

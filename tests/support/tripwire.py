@@ -7,7 +7,7 @@ import redis
 
 from sensieve.kafka.sequenced_topic import SequencedTopic
 from sensieve.store.checkpoints import Checkpoints
-from sensieve.worker.poll_loop import PollLoop
+from sensieve.worker.checkpointing.checkpointer import Checkpointer
 
 CHECKPOINT_STEPS = ("before confirming", "before saving", "in the transaction", "before committing", "after committing")
 ALERT_STEPS = ("before an alert", "after an alert")
@@ -43,15 +43,15 @@ def lay(wire):
 
         setattr(owner, name, tripping)
 
-    around(PollLoop, "_checkpoint", "before confirming", None)
+    around(Checkpointer, "_checkpoint", "before confirming", None)
     around(Checkpoints, "save", "before saving", "before committing")
     around(SequencedTopic, "append", *ALERT_STEPS)
-    commit, send = PollLoop._commit, redis.connection.AbstractConnection.send_packed_command
+    commit, send = Checkpointer._commit_saved_offsets, redis.connection.AbstractConnection.send_packed_command
 
-    def commit_and_trip(session):
-        before = session._committed
-        commit(session)
-        if session._committed != before:
+    def commit_and_trip(checkpointer):
+        before = checkpointer._committed
+        commit(checkpointer)
+        if checkpointer._committed != before:
             at("after committing")
 
     def send_in_halves(connection, command, check_health=True):
@@ -62,4 +62,5 @@ def lay(wire):
             data, check_health = data[len(data) // 2 :], False
         send(connection, [data], check_health)
 
-    PollLoop._commit, redis.connection.AbstractConnection.send_packed_command = commit_and_trip, send_in_halves
+    Checkpointer._commit_saved_offsets = commit_and_trip
+    redis.connection.AbstractConnection.send_packed_command = send_in_halves

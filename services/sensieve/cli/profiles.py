@@ -1,3 +1,5 @@
+"""`sensieve profiles`: the groups of similar sensors that the workers have found."""
+
 import sys
 from argparse import Namespace
 
@@ -8,6 +10,7 @@ from sensieve.diagnostics.profile_descriptions import Description, describe
 from sensieve.diagnostics.stored_state import load_fleets
 
 MEMBERS_SHOWN = 40
+SKETCH_SIGMAS = 3  # the height of a sketch
 
 
 def run(args: Namespace) -> None:
@@ -22,10 +25,11 @@ def run(args: Namespace) -> None:
 
 
 def print_profiles(profiles: list[Description], title: str = "") -> None:
-    rows = [
-        [f"{each.fleet} {each.profile}", sketch([0.5 + sigmas / 3 for sigmas in each.week]), _members(each)]
-        for each in profiles
-    ]
+    """Print a row for each profile, with a sketch of its usual week."""
+    rows = []
+    for each in profiles:
+        levels = [0.5 + sigmas / SKETCH_SIGMAS for sigmas in each.week]
+        rows.append([f"{each.fleet} {each.profile}", sketch(levels), _members(each)])
     print_table(["profile", WEEKDAYS, "members"], rows, title)
 
 

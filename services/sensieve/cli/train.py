@@ -1,3 +1,5 @@
+"""`sensieve train`: learn from files, and leave what was learned in Redis for the workers."""
+
 from argparse import Namespace
 
 from sensieve.cli.inputs import load_config, open_readings, say, with_progress
@@ -13,14 +15,14 @@ def run(args: Namespace) -> None:
     config = load_config(args)
     readings = open_readings(args, config)
     connection = Connection(config.settings)
-    pipeline = InProcessEngine(config)
-    for _ in pipeline.stream(with_progress(readings, "Learning")):
+    engine = InProcessEngine(config)
+    for _ in engine.stream(with_progress(readings, "Learning")):
         pass
-    sensors = pipeline.content.sensors.export()
-    fleets = pipeline.context.fleets
+    sensors = engine.content.sensors.export()
+    fleets = engine.context.fleets
     Trained(connection).save(sensors, {name: fleet.export() for name, fleet in fleets.items()})
     profiles = sum(len(fleet.profiles.names) for fleet in fleets.values())
-    say(summary(pipeline))
+    say(summary(engine))
     say(f"Stored {counted(len(sensors), 'sensor')} and {counted(profiles, 'profile')} in Redis. No alert was sent.")
     if Checkpoints(connection, "content").partitions(with_field="sensor"):
         say(

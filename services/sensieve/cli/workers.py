@@ -1,3 +1,5 @@
+"""`sensieve content` and `sensieve context`: run one worker until it is told to stop."""
+
 import importlib
 import logging
 from argparse import Namespace
@@ -14,5 +16,6 @@ def run(args: Namespace) -> None:
     with logged(args):
         worker = make_worker(args.command, load_config(args))
         probes.serve(args.command, worker.role.metrics.registry, worker.status, args.metrics_host, args.metrics_port)
-        worker.run(importlib.import_module(f"sensieve.engines.{args.engine}").connect, shutdown.on_signal())
+        engine = importlib.import_module(f"sensieve.engines.{args.engine}")
+        worker.run(engine.connect, shutdown.on_signal())
         log.info("stopped")

@@ -1,4 +1,4 @@
-"""Maintenance windows, as rows that kernels read. Each sensor knows the run of rows that concern it."""
+"""Maintenance windows as rows that kernels read. Each sensor has the run of rows that concern it."""
 
 import re
 from collections import defaultdict
@@ -12,64 +12,91 @@ from sensieve.core.compiled import helper
 from sensieve.core.times import NEVER
 from sensieve.protocol.records import MaintenanceWindow
 
-NO_WINDOW, MUTED, NOT_LEARNED = range(
-    3
-)  # a reading in no window; one that raises nothing; one that is not learned either
+# What the windows do to a reading. Where they overlap, the highest of these holds.
+NO_WINDOW = 0
+MUTED = 1  # it raises no alert
+NOT_LEARNED = 2  # it raises no alert, and is not learned
 
-WINDOW = np.dtype([("start", "i8"), ("end", "i8"), ("mode", "u1"), ("relearns", "?"), ("at_once", "?")])
+WINDOW = np.dtype(
+    [
+        ("start", "i8"),
+        ("end", "i8"),
+        ("mode", "u1"),  # MUTED or NOT_LEARNED
+        ("relearns", "?"),  # its sensors start afresh when it ends
+        ("at_once", "?"),  # it has no length, and they start afresh at their next reading
+    ]
+)
+
 FIELDS = [
-    ("windows", "i4", (2,)),  # the first, and the one after the last
-    ("muted_until", "i8"),  # the end of the latest that the context stage has been told of, or 0
+    ("windows", "i4", (2,)),  # its run of WINDOW rows
+    ("muted_until", "i8"),  # the end of the latest window that the context stage has been told of, or 0
     ("muted_at", "i8"),  # when it entered that one, or 0
-    ("relearned", "i8"),  # the end of the latest window after which it has
+    ("relearned", "i8"),  # the end of the latest window after which it started afresh
 ]
+
+# The columns of `windows`.
+FIRST = 0
+AFTER_LAST = 1
 
 
 class MaintenanceSchedule:
-    def __init__(self, silences: Sequence[MaintenanceWindow] = ()) -> None:
-        self.silences = list(silences)
+    """Sensors that are in the same windows share one run of `rows`, which is in order of their starts."""
+
+    def __init__(self, windows: Sequence[MaintenanceWindow] = ()) -> None:
+        self.windows = list(windows)
         self.rows = np.zeros(0, WINDOW)
-        self._runs: dict[tuple[int, ...], tuple[int, int]] = {(): (0, 0)}
-        self._named: dict[str, list[int]] = defaultdict(list)
-        self._patterns = []
-        for number, silence in enumerate(silences):
-            self._named[silence.match].append(
-                number
-            )  # a name such as "Power [kW]" is no glob, though it looks like one
-            if any(mark in silence.match for mark in "*?["):
-                self._patterns.append((number, re.compile(translate(silence.match)).match))
+        self._runs: dict[tuple[int, ...], tuple[int, int]] = {(): (0, 0)}  # by the numbers of the windows
+        # A name such as "Power [kW]" looks like a glob, so every `match` is tried as a name too.
+        self._by_name: dict[str, list[int]] = defaultdict(list)
+        self._globs: dict[int, re.Pattern[str]] = {}
+        for number, window in enumerate(windows):
+            self._by_name[window.match].append(number)
+            if any(mark in window.match for mark in "*?["):
+                self._globs[number] = re.compile(translate(window.match))
 
     def run_of(self, sensor_id: str) -> tuple[int, int]:
-        """This may replace `rows` with a longer array."""
-        if not self.silences:
+        """Return a sensor's first row, and the one after its last. This may replace `rows` with a longer array."""
+        if not self.windows:
             return 0, 0
-        found = {*self._named.get(sensor_id, ()), *(number for number, fits in self._patterns if fits(sensor_id))}
-        if (key := tuple(sorted(found))) not in self._runs:
-            chosen = sorted((self.silences[number] for number in key), key=lambda each: each.start)
-            rows = [(s.start, s.end, MUTED if s.learns else NOT_LEARNED, s.relearns, s.start == s.end) for s in chosen]
-            self._runs[key] = len(self.rows), len(self.rows) + len(rows)
-            self.rows = np.concatenate([self.rows, np.array(rows, WINDOW)])
-        return self._runs[key]
+        matching = {number for number, glob in self._globs.items() if glob.match(sensor_id)}
+        matching.update(self._by_name.get(sensor_id, ()))
+        numbers = tuple(sorted(matching))
+        if numbers not in self._runs:
+            windows = sorted((self.windows[number] for number in numbers), key=lambda window: window.start)
+            self._runs[numbers] = len(self.rows), len(self.rows) + len(windows)
+            self.rows = np.concatenate([self.rows, np.array([_as_row(window) for window in windows], WINDOW)])
+        return self._runs[numbers]
 
     def of(self, sensor_id: str) -> Array:
-        first, last = self.run_of(sensor_id)
-        return self.rows[first:last]
+        """Return the rows of a sensor's windows."""
+        first, after_last = self.run_of(sensor_id)
+        return self.rows[first:after_last]
+
+
+def _as_row(window: MaintenanceWindow) -> tuple[int, int, int, bool, bool]:
+    mode = MUTED if window.learns else NOT_LEARNED
+    return window.start, window.end, mode, window.relearns, window.start == window.end
 
 
 @helper
-def mode_at(windows: Array, first: int, last: int, time: int) -> int:
+def mode_at(windows: Array, first: int, after_last: int, time: int) -> int:
+    """Return what this run of windows does to a reading at this time."""
     mode = NO_WINDOW
-    for index in range(first, last):
-        if windows[index].start <= time < windows[index].end:
-            mode = max(mode, windows[index].mode)
+    for index in range(first, after_last):
+        window = windows[index]
+        if window.start <= time < window.end:
+            mode = max(mode, window.mode)
     return mode
 
 
 @helper
-def relearning(windows: Array, first: int, last: int, after: int, time: int) -> int:
-    """The latest end, later than `after`, of a window that asks for it before a reading at this time; or 0."""
+def relearning(windows: Array, first: int, after_last: int, after: int, time: int) -> int:
+    """Return the end of the latest window that makes a sensor start afresh before a reading at this time, or 0.
+
+    Only windows that end later than `after` count.
+    """
     end = 0
-    for index in range(first, last):
+    for index in range(first, after_last):
         window = windows[index]
         if window.relearns and window.end > after and (window.at_once or time >= window.end):
             end = max(end, window.end)
@@ -78,8 +105,8 @@ def relearning(windows: Array, first: int, last: int, after: int, time: int) -> 
 
 @helper
 def next_window(sensor: Row, windows: Array) -> tuple[int, int]:
-    """When it enters the first that the context stage has not been told of, and when that ends."""
-    for index in range(sensor.windows[0], sensor.windows[1]):
+    """Return when the sensor enters its first window that the context stage has not been told of, and when it ends."""
+    for index in range(sensor.windows[FIRST], sensor.windows[AFTER_LAST]):
         window = windows[index]
         if not window.at_once and window.end > max(sensor.time + 1, sensor.muted_until):
             return max(window.start, sensor.time + 1), window.end
@@ -87,20 +114,22 @@ def next_window(sensor: Row, windows: Array) -> tuple[int, int]:
 
 
 @helper
-def end_around(sensor: Row, windows: Array, time: int) -> int:
+def end_of_windows(sensor: Row, windows: Array, time: int) -> int:
+    """Return when the last of the sensor's windows that have begun by this time ends."""
     end = time
-    for index in range(sensor.windows[0], sensor.windows[1]):
+    for index in range(sensor.windows[FIRST], sensor.windows[AFTER_LAST]):
         if windows[index].start <= time:
             end = max(end, windows[index].end)
     return end
 
 
 @helper
-def deferred(sensor: Row, windows: Array, allowed: int) -> int:
-    """When it counts as silent, if a gap may be so long: a window that the gap reaches starts it anew."""
+def end_of_allowed_gap(sensor: Row, windows: Array, allowed: int) -> int:
+    """Return when a gap of this length ends. If it runs into a window, it starts anew at that window's end."""
     since = max(sensor.time, sensor.muted_at or sensor.time)  # even if that window has been removed
-    for index in range(sensor.windows[0], sensor.windows[1]):
+    for index in range(sensor.windows[FIRST], sensor.windows[AFTER_LAST]):
         window = windows[index]
-        if (window.start <= since + allowed or window.end <= sensor.muted_until) and not window.at_once:
+        is_reached = window.start <= since + allowed or window.end <= sensor.muted_until
+        if is_reached and not window.at_once:
             since = max(since, window.end)
     return int(since + allowed)

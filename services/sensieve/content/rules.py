@@ -1,6 +1,10 @@
-"""The configuration's rules as rows that kernels read, and what they do to any detector's verdict."""
+"""The configuration's rules as rows that kernels read: `rule.lowest`, `rule.silent_after`.
 
-from collections.abc import Sequence
+CONTRIBUTING.md has the recipe for adding a setting.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,47 +13,64 @@ from sensieve.core.arrays import Array
 from sensieve.core.times import NEVER, parse_duration
 from sensieve.detectors.base import BatchDetector
 
-LEARNED = 0  # for `stuck_after` and `silent_after`: from the sensor's own past
-GAUGE, CUMULATIVE, UNDECIDED = range(3)
+LEARNED = 0  # as `stuck_after` or `silent_after`: the limit comes from the sensor's own past
 
-RULE = np.dtype(
-    [
-        ("warmup_readings", "i8"),
-        ("warmup_time", "i8"),
-        ("least_deviation", "f8"),
-        ("direction", "i1"),
-        ("lowest", "f8"),
-        ("highest", "f8"),
-        ("joins", "?"),
-        ("cleanses", "?"),
-        ("meter", "u1"),
-        ("stuck_after", "i8"),
-        ("silent_after", "i8"),
-        ("expire_after", "i8"),
-    ]
+# The values of `meter`.
+GAUGE = 0
+CUMULATIVE = 1
+UNDECIDED = 2  # each sensor's readings will tell
+
+DIRECTIONS = {"up": 1, "down": -1, "both": 0}
+
+
+class Column(NamedTuple):
+    """One field of a rule's row."""
+
+    name: str
+    kind: str  # its numpy type
+    value: Callable[[Rule, BatchDetector], float]
+
+
+def _meter(rule: Rule, detector: BatchDetector) -> int:
+    if rule.cumulative is None:
+        return UNDECIDED if detector.finds_meters else GAUGE
+    return CUMULATIVE if rule.cumulative else GAUGE
+
+
+def _stuck_after(rule: Rule, detector: BatchDetector) -> int:
+    if rule.stuck_after is None:
+        return LEARNED if detector.finds_stuck else NEVER
+    return NEVER if rule.stuck_after == "never" else rule.stuck_after
+
+
+def _silent_after(rule: Rule, _: BatchDetector) -> int:
+    if rule.silent_after is None:
+        return LEARNED
+    return NEVER if rule.silent_after == "never" else parse_duration(rule.silent_after)
+
+
+# These rows are made anew from the configuration at every start. They are not stored, and so need no migrations.
+COLUMNS = (
+    Column("warmup_readings", "i8", lambda _, detector: detector.warmup_readings),
+    Column("warmup_time", "i8", lambda _, detector: detector.warmup_time),
+    Column("least_deviation", "f8", lambda rule, _: rule.min_deviation),
+    Column("direction", "i1", lambda rule, _: DIRECTIONS[rule.direction]),
+    Column("lowest", "f8", lambda rule, _: rule.min),
+    Column("highest", "f8", lambda rule, _: rule.max),
+    Column("joins", "?", lambda rule, detector: bool(rule.covariates) and not detector.covariate),
+    Column("cleanses", "?", lambda _, detector: detector.cleanses),
+    Column("meter", "u1", _meter),
+    Column("stuck_after", "i8", _stuck_after),
+    Column("silent_after", "i8", _silent_after),
+    Column("expire_after", "i8", lambda rule, _: parse_duration(rule.expire_after)),
 )
+RULE = np.dtype([(column.name, column.kind) for column in COLUMNS])
 
 
 def as_rows(rules: Sequence[Rule], detectors: Sequence[BatchDetector]) -> Array:
-    rows = [
-        (
-            detector.warmup_readings,
-            detector.warmup_time,
-            rule.min_deviation,
-            {"up": 1, "down": -1, "both": 0}[rule.direction],
-            rule.min,
-            rule.max,
-            bool(rule.covariates) and not detector.covariate,
-            detector.cleanses,
-            {True: CUMULATIVE, False: GAUGE, None: UNDECIDED if detector.finds_meters else GAUGE}[rule.cumulative],
-            NEVER if rule.stuck_after == "never" else rule.stuck_after or (LEARNED if detector.finds_stuck else NEVER),
-            NEVER
-            if rule.silent_after == "never"
-            else parse_duration(rule.silent_after)
-            if rule.silent_after
-            else LEARNED,
-            parse_duration(rule.expire_after),
-        )
-        for rule, detector in zip(rules, detectors, strict=True)
-    ]
-    return np.array(rows, RULE)
+    """Return a RULE row for each rule and its detector."""
+    rows = np.zeros(len(rules), RULE)
+    for row, rule, detector in zip(rows, rules, detectors, strict=True):
+        for column in COLUMNS:
+            row[column.name] = column.value(rule, detector)
+    return rows

@@ -1,132 +1,96 @@
-"""The content stage of one partition: a batch of readings in, scores and candidates out."""
+"""The content stage of one partition: a batch of readings in, scores and candidates out.
 
-from collections import Counter
-from dataclasses import dataclass, field
+`ContentStage._run_steps` has the steps in order.
+"""
 
 import numpy as np
 
 from sensieve import detectors
 from sensieve.config import Config
-from sensieve.config.settings import Rule
-from sensieve.content import health, intake, rules, signature, summaries
+from sensieve.content import covariates, fleet_clock, intake, result, selection, signature, silence, summaries
 from sensieve.content.detector_runner import DetectorRunner
-from sensieve.content.fates import ACCEPTED, CHANNEL, FILLED, FUTURE, MISSING, SKIP_CAUSES
+from sensieve.content.fates import ACCEPTED, FILLED, FUTURE
+from sensieve.content.intake import Arrivals, Intake
 from sensieve.content.machines import Verdicts
 from sensieve.content.outbox import Outbox
+from sensieve.content.result import Scored
 from sensieve.content.sensors import Lookup, Sensors
-from sensieve.core.arrays import Array, join_rows
+from sensieve.core.arrays import Array
 from sensieve.core.background import Starter, when_needed
 from sensieve.core.limits import LARGEST_VALUE
 from sensieve.core.state.fields import Changes, Fields
-from sensieve.core.times import HOURS_IN_WEEK, NEVER
+from sensieve.core.state.table import NO_ROW
+from sensieve.core.times import NEVER
 from sensieve.protocol.candidates import Block, Detail
 from sensieve.protocol.news import EXPIRED, MAINTAINED, MOVED, SILENT
-from sensieve.protocol.records import Batch, Context
-from sensieve.protocol.scored import SCORED
+from sensieve.protocol.records import Batch
 from sensieve.protocol.signals import MACHINE
 
 NO_CLOCK = NEVER // 2  # for `now`, when every stamp is in the past
 
-
-@dataclass
-class Scored:
-    readings: Array  # a SCORED row for each accepted reading
-    fates: Array  # for each reading of the batch: ACCEPTED, or why not
-    filled: Array  # a probe for each missing reading whose rule cleanses
-    cleansing: Array  # for each reading of the batch: whether it is accepted or filled, and its rule cleanses
-    blocks: list[Block] = field(default_factory=list)
-    machines: dict[int, str] = field(default_factory=dict)  # whose row stands at each such place of the batch
-
-    @property
-    def taken(self) -> Array:
-        return np.flatnonzero(self.fates == ACCEPTED)
-
-    @property
-    def accepted(self) -> int:
-        """A machine's row stands in the place of one of its channels' readings."""
-        return len(self.readings) + int(np.count_nonzero(self.fates == CHANNEL))
-
-    @property
-    def skipped(self) -> Counter[str]:
-        if not self.fates.any():
-            return Counter()
-        fates = np.where(self.fates == FILLED, MISSING, self.fates)
-        return +Counter(dict(zip(SKIP_CAUSES, np.bincount(fates).tolist()[1:], strict=False)))
-
-    def with_filled(self) -> tuple[Array, Array]:
-        """The accepted and the filled readings in their order, and their places in the batch."""
-        if not len(self.filled):
-            return self.readings, self.taken
-        places = np.concatenate([self.taken, np.flatnonzero(self.fates == FILLED)])
-        return join_rows([self.readings, self.filled]).take(np.argsort(places)), np.sort(places)
-
-    @property
-    def flags(self) -> int:
-        return int(np.count_nonzero(self.readings["score"] >= 1))
+Details = dict[int, Detail]  # by a reading's index
 
 
 class ContentStage:
-    """Pure: the same readings give the same scores and candidates, however they are cut into batches."""
+    """It is pure: the same readings give the same scores and candidates, however they are cut into batches.
+
+    In its methods, `readings` are SCORED rows. For each of them, `rows` has its sensor's row, `places` has its index
+    in the batch, and `forward` tells whether it is a candidate.
+    """
 
     def __init__(
-        self, config: Config, fields: Fields | None = None, *, greets: bool = False, start: Starter = when_needed
+        self,
+        config: Config,
+        fields: Fields | None = None,
+        *,
+        forwards_first_readings: bool = False,
+        start: Starter = when_needed,
     ) -> None:
-        """With `greets`, each sensor's first reading is forwarded, in case another partition takes it for silent.
+        """Start from the checkpoint in `fields`, or with no sensors. `start` may run slow fits in the background.
 
-        `start` may run slow fits in the background.
+        Set `forwards_first_readings` if sensors may have come from another partition, which then takes them for silent.
         """
-        self._greets = greets
-        self._config = config
-        self._live = health.LIVE + max((source.delay for source in config.settings.sources), default=0)
         self.sensors = Sensors(config, fields or {}, start)
-        self._detectors = self.sensors.detectors
-        self._rules = rules.as_rows(config.rules, self._detectors)
-        self._scorer = DetectorRunner(config, self._detectors, self.sensors)
-        self.longest_moment = self._scorer.longest_moment
+        self.longest_moment = summaries.longest_moment(config.settings.context)
+        self._config = config
+        self._forwards_first_readings = forwards_first_readings
+        self._runner = DetectorRunner(config, self.sensors)
+        longest_delay = max((source.delay for source in config.settings.sources), default=0)
+        self._live_within = fleet_clock.LIVE + longest_delay
 
     def process(self, batch: Batch, trained: Lookup | None = None, now: int = NO_CLOCK) -> Scored:
         """Judge readings that were sent by the wall-clock time `now`.
 
-        `trained` is asked, once a batch, for the exported state of any sensors that are new here.
+        `trained` is asked once, before anything changes, for the exported state of the sensors that are new here.
         """
         self.sensors.drop_empty_fleets()
         if not self._config.machines:
             return self._process(batch, trained, now, None)
-        joined, fates, verdicts, trained = self.sensors.join_channels(batch, trained, now)
-        scored = self._process(joined, trained, now, verdicts)
-        rows = joined.sensor >= len(batch.ids)
-        scored.fates = np.where(rows | (fates == ACCEPTED), scored.fates, fates)
-        scored.machines = {place: joined.ids[joined.sensor[place]] for place in np.flatnonzero(rows).tolist()}
+
+        # Machines take their channels' readings out of the batch, and put rows in that they have judged themselves.
+        joined = self.sensors.join_channels(batch, trained, now)
+        scored = self._process(joined.batch, joined.trained, now, joined.verdicts)
+        is_machine_row = joined.batch.sensor >= len(batch.ids)
+        scored.fates = np.where(is_machine_row | (joined.fates == ACCEPTED), scored.fates, joined.fates)
+        for place in np.flatnonzero(is_machine_row).tolist():
+            scored.machines[place] = joined.batch.ids[joined.batch.sensor[place]]
         return scored
 
-    def _process(self, batch: Batch, trained: Lookup | None, now: int, verdicts: Verdicts | None) -> Scored:
-        outbox = Outbox(self.sensors)
-        parts = []
-        while True:
-            parts.append(self._run(batch, trained, now, outbox, verdicts))
-            self._sweep(self.sensors.clocks, now, outbox)
-            if len(parts[-1].fates) == len(batch):
-                break
-            batch = batch[len(parts[-1].fates) :]
-            trained = None
-        readings = join_rows([part.readings for part in parts])
-        filled = join_rows([part.filled for part in parts])
-        fates = np.concatenate([p.fates for p in parts])
-        cleansing = np.concatenate([p.cleansing for p in parts])
-        return Scored(readings, fates, filled, cleansing, outbox.blocks())
-
     def idle(self, now: int) -> list[Block]:
-        """Every reading sent by `now` has been judged. In a live fleet, event time goes on with the wall clock."""
+        """Return the news, given that every reading which was sent by `now` has been judged.
+
+        In a live fleet, event time goes on with the wall clock. So its sensors fall silent even if all of them do.
+        """
         self.sensors.drop_empty_fleets()
-        clocks = health.run_on(self.sensors.clocks, now)
         outbox = Outbox(self.sensors)
-        self._sweep(clocks, now, outbox)
-        self.sensors.clocks["due"] = clocks["due"]
+        later = fleet_clock.run_on(self.sensors.fleets.clocks, now)
+        self._sweep(later, now, outbox)
+        self.sensors.fleets.clocks["due"] = later["due"]
         return outbox.blocks()
 
     def expect(self, sensor_id: str, last: Array, times: Array) -> Array:
-        """What the sensor's detector would expect at these times, with nothing after its `last` SCORED row."""
-        return self._scorer.expect(self.sensors.table.row_of[sensor_id], last, times)
+        """Return what the sensor's detector would expect at these times, with nothing after its `last` SCORED row."""
+        return self._runner.expect(self.sensors.table.row_of[sensor_id], last, times)
 
     def snapshot(self) -> Changes:
         return self.sensors.snapshot()
@@ -134,136 +98,147 @@ class ContentStage:
     def take_changes(self) -> Changes:
         return self.sensors.take_changes()
 
-    def _run(self, batch: Batch, trained: Lookup | None, now: int, outbox: Outbox, verdicts: Verdicts | None) -> Scored:
-        """As much of the batch as comes before a sensor that has expired."""
+    def _process(self, batch: Batch, trained: Lookup | None, now: int, verdicts: Verdicts | None) -> Scored:
+        """The steps stop before a sensor that has expired. The sweep forgets that one, and then they go on."""
+        outbox = Outbox(self.sensors)
+        parts = []
+        while True:
+            part = self._run_steps(batch, trained, now, outbox, verdicts)
+            parts.append(part)
+            self._sweep(self.sensors.fleets.clocks, now, outbox)
+            if len(part.fates) == len(batch):
+                return result.concatenate(parts, outbox.blocks())
+            batch = batch[len(part.fates) :]
+            trained = None
+
+    def _run_steps(
+        self, batch: Batch, trained: Lookup | None, now: int, outbox: Outbox, verdicts: Verdicts | None
+    ) -> Scored:
         sensors = self.sensors
-        values = self._config.without_sentinels(batch)
-        usable = np.abs(values) <= LARGEST_VALUE
-        rows = sensors.rows_for(batch, usable, trained)
-        table = sensors.table.rows
-        readings = np.zeros(len(batch), SCORED)
-        forward = np.zeros(len(batch), bool)
-        fates = np.zeros(len(batch), np.uint8)
-        silences = np.full((len(batch), 3), NEVER)
-        columns = rows, batch.time, values, batch.record
-        end = intake.accept(
-            table,
-            sensors.agenda,
-            self._rules,
-            sensors.windows.rows,
-            sensors.clocks,
-            now,
-            *columns,
-            readings,
-            fates,
-            silences,
-            forward,
-        )
-        sensors.table.touch(rows[:end][usable[:end] & (rows[:end] >= 0)])
-        ended = np.flatnonzero(silences[:, 1] != NEVER)
-        outbox.add_news(rows[ended], SILENT, silences[ended, 1], since=silences[ended, 0])
-        muted = np.flatnonzero(silences[:, 2] != NEVER)
-        outbox.add_news(rows[muted], MAINTAINED, silences[muted, 2])
 
-        if len(strays := rows[fates == FUTURE]):
-            sensors.forget(np.unique(strays[table["count"][strays] == 0]))
+        # 1. Find each reading's sensor, and decide whether to accept the reading.
+        batch_rows, found = self._accept(batch, trained, now, outbox)
+        places = np.flatnonzero((found.fates == ACCEPTED) | (found.fates == FILLED))
+        rows = batch_rows[places]
+        readings = found.readings
+        readings["position"] = batch.position[places]
+        forward = found.ends_silence
+        cleansing = np.zeros(len(found.fates), bool)
+        cleansing[places] = sensors.rules["cleanses"][sensors.table.rows["rule"][rows]]
 
-        taken = np.flatnonzero((fates[:end] == ACCEPTED) | (fates[:end] == FILLED))
-        cleansing = np.zeros(end, bool)
-        rows = rows[taken]
-        readings = readings[: len(taken)]
-        forward = forward[: len(taken)]
-        readings["position"] = batch.position[taken]
-        cleansing[taken] = self._rules["cleanses"][table["rule"][rows]]
-        self._scorer.score(batch, taken, rows, readings)
+        # 2. Each sensor's detector scores it. A probe for a missing reading has then done its job.
+        self._runner.score(batch, places, rows, readings)
         filled = readings.take(np.flatnonzero(readings["probe"]))
         if len(filled):
             real = np.flatnonzero(~readings["probe"])
-            taken = taken[real]
+            places = places[real]
             rows = rows[real]
             readings = readings.take(real)
             forward = forward[real]
-        moved, old_fleets = sensors.move(rows)
-        outbox.add_news(rows[moved], MOVED, readings["time"][moved] + self.longest_moment, fleets=old_fleets)
-        named = verdicts.apply(table, rows, readings) if verdicts else {}
-        details = self._select(rows, readings, forward) | named
-        forward &= ~readings["muted"]
-        sensors.watch_list.note(table, sensors.table.ids.values, rows, readings)
-        fleets = table["fleet"][rows]
-        outbox.add_summaries(*summaries.summarise(readings, fleets, forward))
-        self._add_covariates(batch, taken, rows, readings, forward, details)
+        machine_details = verdicts.apply(sensors.table.rows, rows, readings) if verdicts else {}
+
+        # 3. Follow each sensor's usual week, finish the scores, and select the candidates.
+        self._announce_moves(rows, readings, outbox)
+        details = self._follow_signatures(rows, readings, forward) | machine_details
+        self._select(rows, readings, forward)
+        sensors.watch_list.note(sensors.table.rows, sensors.table.ids.values, rows, readings)
+
+        # 4. Hand over the candidates, with a summary of all readings.
+        fleets = sensors.table.rows["fleet"][rows]
+        outbox.add_summaries(summaries.summarise(readings, fleets, forward))
+        self._add_context_covariates(batch, places, rows, readings, forward, details)
+        self._add_shared_values(rows, readings, details)
         outbox.add_readings(rows, fleets, readings, forward, details)
-        readings["witness"] = False  # which they are depends on the batch
+        readings["witness"] = False  # which they are depends on the batch, and no result may
+        self._note_live_fleets(fleets, now)
+        return Scored(readings, found.fates, filled, cleansing)
 
-        heard = np.flatnonzero(np.bincount(fleets))
-        live = np.abs(health.reached(sensors.clocks[heard]) - now) <= self._live
-        sensors.clocks["heard"][heard] = np.where(live, now, 0)
-        return Scored(readings, fates[:end], filled, cleansing)
+    def _accept(self, batch: Batch, trained: Lookup | None, now: int, outbox: Outbox) -> tuple[Array, Intake]:
+        """Return the sensor's row for each reading that was dealt with, and what became of them."""
+        values = self._config.without_sentinels(batch)
+        is_usable = np.abs(values) <= LARGEST_VALUE
+        rows = self.sensors.rows_for(batch, is_usable, trained)
+        found = intake.accept(self.sensors.tables, Arrivals(rows, batch.time, values, batch.record), now)
+        rows = rows[: len(found.fates)]
+        self.sensors.table.touch(rows[is_usable[: len(rows)] & (rows != NO_ROW)])
 
-    def _select(self, rows: Array, readings: Array, forward: Array) -> dict[int, Detail]:
-        """Mark the candidates in `forward`, and return the details of those that have any."""
-        table = self.sensors.table.rows
-        signed = np.zeros(len(rows), bool)
-        shapes = np.empty((len(rows), HOURS_IN_WEEK), np.int8)
-        signature.follow(table, rows, readings, signed, shapes)
-        details = {
-            index: Detail(None, shape.tobytes(), self.sensors.attributes(rows[index]))
-            for index, shape in zip(np.flatnonzero(signed).tolist(), shapes, strict=False)
+        silent = np.flatnonzero(found.silent_at != NEVER)
+        outbox.add_news(rows[silent], SILENT, found.silent_at[silent], since=found.last_heard[silent])
+        muted = np.flatnonzero(found.muted_at != NEVER)
+        outbox.add_news(rows[muted], MAINTAINED, found.muted_at[muted])
+
+        # A new sensor whose only stamps were refused has no time at which it would ever expire.
+        refused = rows[found.fates == FUTURE]
+        if len(refused):
+            self.sensors.forget(np.unique(refused[self.sensors.table.rows["count"][refused] == 0]))
+        return rows, found
+
+    def _announce_moves(self, rows: Array, readings: Array, outbox: Outbox) -> None:
+        """Tell a sensor's old fleet when the configuration has put the sensor in another."""
+        indices, old_fleets = self.sensors.finish_moves(rows)
+        outbox.add_news(rows[indices], MOVED, readings["time"][indices] + self.longest_moment, fleets=old_fleets)
+
+    def _follow_signatures(self, rows: Array, readings: Array, forward: Array) -> Details:
+        """Return the signatures that are due, and forward the readings that take them along."""
+        shapes = signature.follow(self.sensors.table.rows, rows, readings)
+        forward[list(shapes)] = True
+        return {
+            index: Detail(shape=shape, attributes=self.sensors.attributes(rows[index]))
+            for index, shape in shapes.items()
         }
-        forward |= signed
-        if self._greets:
+
+    def _select(self, rows: Array, readings: Array, forward: Array) -> None:
+        if self._forwards_first_readings:
             forward |= readings["count"] == 1
         sample_every = self._config.settings.context.sample_every
-        intake.select(table, self._rules, detectors.SEASONAL, rows, readings, sample_every, forward)
-        return details
+        selection.select(self.sensors.tables, detectors.SEASONAL, rows, readings, sample_every, forward)
+        forward &= ~readings["muted"]
 
-    def _add_covariates(
-        self, batch: Batch, taken: Array, rows: Array, readings: Array, forward: Array, details: dict[int, Detail]
+    def _add_context_covariates(
+        self, batch: Batch, places: Array, rows: Array, readings: Array, forward: Array, details: Details
     ) -> None:
-        forwarded = np.flatnonzero(forward)
-        contexts = list(map(batch.context.__getitem__, taken[forwarded].tolist())) if batch.context else []
-        if _any_number(contexts):
-            found: dict[tuple[int, int], dict[str, float]] = {}
-            rules = self.sensors.table.rows["rule"][rows[forwarded]].tolist()
-            machines = (readings["signal"][forwarded] == MACHINE).tolist()  # whose model is all that they need
-            for index, rule, context, machine in zip(forwarded.tolist(), rules, contexts, machines, strict=True):
-                if (covariates := found.get(key := (id(context), rule))) is None:
-                    own = self._detectors[rule].covariate
-                    covariates = found[key] = {} if own else _covariates(context, self._config.rules[rule])
-                if covariates and not machine:
-                    details.setdefault(index, Detail()).covariates = covariates
+        """Give each candidate the covariates in its own context, unless its detector or its machine has used them."""
+        if not batch.context:
+            return
+        candidates = np.flatnonzero(forward & (readings["signal"] != MACHINE))
+        contexts = list(map(batch.context.__getitem__, places[candidates].tolist()))
+        if not covariates.has_any_number(contexts):
+            return
+        rules = self.sensors.table.rows["rule"][rows[candidates]].tolist()
+        known: dict[tuple[int, int], dict[str, float]] = {}  # many readings share a context
+        for index, rule, context in zip(candidates.tolist(), rules, contexts, strict=True):
+            if self.sensors.detectors[rule].covariate:
+                continue
+            key = id(context), rule
+            if key not in known:
+                known[key] = covariates.all_in(context, self._config.rules[rule])
+            if known[key]:
+                details.setdefault(index, Detail()).covariates = known[key]
+
+    def _add_shared_values(self, rows: Array, readings: Array, details: Details) -> None:
+        """Give each reading of a sensor that is a covariate of others its own value, under the rule's name for it."""
         for index in np.flatnonzero(readings["shared"]).tolist():
             name = self._config.as_covariate(self.sensors.table.ids[rows[index]])
             details.setdefault(index, Detail()).covariates = {str(name): float(readings["value"][index])}
 
+    def _note_live_fleets(self, fleets: Array, now: int) -> None:
+        clocks = self.sensors.fleets.clocks
+        heard = np.flatnonzero(np.bincount(fleets))
+        is_live = np.abs(fleet_clock.reached(clocks[heard]) - now) <= self._live_within
+        clocks["heard"][heard] = np.where(is_live, now, 0)
+
     def _sweep(self, clocks: Array, now: int, outbox: Outbox) -> None:
-        """Report the sensors that have fallen silent, and forget those that have expired."""
+        """Report the sensors that have fallen silent by these clocks, and forget those that have expired."""
         if not (clocks["time"] > clocks["due"]).any():
             return
-        table = self.sensors.table
-        rows, events, times = (np.empty(health.MOST_EVENTS * len(table.rows), np.int64) for _ in range(3))
-        found = health.sweep(
-            table.rows, self.sensors.agenda, self._rules, self.sensors.windows.rows, clocks, now, rows, events, times
+        news = silence.sweep(self.sensors.tables._replace(clocks=clocks), now)
+        self.sensors.table.touch(news.rows)
+
+        # The context stage need not hear of the expiry of a sensor that it has never heard of.
+        sensors = self.sensors.table.rows
+        was_forwarded = (
+            sensors["warm"][news.rows] | sensors["silent"][news.rows] | (sensors["follow_up"][news.rows] > 0)
         )
-        rows = rows[:found]
-        events = events[:found]
-        times = times[:found]
-        table.touch(rows)
-        known = (events != EXPIRED) | table.rows["warm"][rows] | table.rows["silent"][rows]  # to the context stage
-        known |= (table.rows["follow_up"][rows] > 0) | self._greets
-        outbox.add_news(rows[known], events[known], times[known])
-        self.sensors.forget(rows[events == EXPIRED])
-
-
-def _any_number(contexts: list[Context | None]) -> bool:
-    distinct = dict(zip(map(id, contexts), contexts, strict=True))  # many readings share one
-    return any(isinstance(value, int | float) for each in distinct.values() if each for value in each.values())
-
-
-def _covariates(context: Context | None, rule: Rule) -> dict[str, float]:
-    return {
-        name: float(number)
-        for name, number in (context or {}).items()
-        if isinstance(number, int | float) and abs(number) <= LARGEST_VALUE and number not in (rule.missing or ())
-        if rule.covariates is None or name in rule.covariates
-    }
+        is_told = (news.events != EXPIRED) | was_forwarded | self._forwards_first_readings
+        outbox.add_news(news.rows[is_told], news.events[is_told], news.times[is_told])
+        self.sensors.forget(news.rows[news.events == EXPIRED])

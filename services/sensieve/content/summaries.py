@@ -1,86 +1,94 @@
-"""Sums each fleet's residuals per moment, so that the context stage knows what every sensor is doing.
+"""Gives each reading its moment, and sums each fleet's readings by moment.
 
-Moments and windows come from a fixed ladder by each sensor's own cadence, so partitions agree without talking.
-Sums are whole numbers, so they add up to the same in any order.
+protocol/moments.py and protocol/summaries.py say what those are, and what they are for.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from sensieve.config.settings import ContextSection
-from sensieve.core.arrays import Array
-from sensieve.core.compiled import kernel
+from sensieve.core.arrays import Array, Row
+from sensieve.core.compiled import helper, kernel
 from sensieve.core.times import SECOND, parse_duration
 from sensieve.protocol.moments import EARLY_PARTS
 from sensieve.protocol.summaries import MOST_WITNESSES, SUMMARY, summary_terms
 
 USUAL_MOMENT = 5 * SECOND
+CADENCE_SLACK = 0.9  # a cadence of 62 s still fits the window of a minute
+
+
+class Summaries(NamedTuple):
+    rows: Array  # SUMMARY
+    fleets: Array  # of each row, in rising order
 
 
 def longest_moment(settings: ContextSection) -> int:
-    """Readings this close are concurrent. It must be well within the wait for peers."""
+    """Return how close readings must be to count as concurrent. That must be well within the wait for peers."""
     return max(USUAL_MOMENT, parse_duration(settings.peer_wait) // 2)
 
 
 @kernel
-def set_moments(readings: Array, windows: Array, longest: int) -> None:
-    """Give each reading the shortest window that holds its cadence, and the end of its moment."""
+def set_moments(readings: Array, peer_windows: Array, longest: int) -> None:
+    """Set each reading's `rung` and `due`, and add the allowance for early stamps to its `local` time."""
     for reading in readings:
         rung = 0
-        while rung < len(windows) - 1 and windows[rung] < 0.9 * reading.cadence:
+        while rung < len(peer_windows) - 1 and peer_windows[rung] < CADENCE_SLACK * reading.cadence:
             rung += 1
-        moment = min(windows[rung], longest)
-        reading.local += windows[rung] // EARLY_PARTS
+        moment = min(peer_windows[rung], longest)
         reading.rung = rung
-        reading.due = -(-reading.time // moment) * moment
+        reading.due = (reading.time + moment - 1) // moment * moment
+        reading.local += peer_windows[rung] // EARLY_PARTS
 
 
-def summarise(readings: Array, fleets: Array, forward: Array) -> tuple[Array, Array]:
-    """A SUMMARY row for each fleet, moment and window, and the fleet of each.
+def summarise(readings: Array, fleets: Array, forward: Array) -> Summaries:
+    """Return a summary for each fleet, moment and peer window among these readings.
 
-    Where at most MOST_WITNESSES of a row's readings are calm, those are forwarded as witnesses. So whenever
-    that few stay put in the whole fleet, the context stage has them all, however the fleet is partitioned.
+    Where at most MOST_WITNESSES of a summary's readings are calm, those are marked in `forward` as witnesses. So
+    whenever that few stay put in the whole fleet, the context stage has them all, however the fleet is partitioned.
     """
     peers = np.flatnonzero(readings["peer"])
     order = peers[np.lexsort((readings["rung"][peers], readings["due"][peers], fleets[peers]))]
-    starts = _starts(readings, fleets, order)
-    summaries = np.zeros(len(starts) - 1, SUMMARY)
-    _sum(readings, order, starts, forward, summaries)
-    return summaries, fleets[order[starts[:-1]]]
+    starts = _group_starts(readings, fleets, order)
+    rows = np.zeros(len(starts) - 1, SUMMARY)
+    _sum(readings, order, starts, forward, rows)
+    return Summaries(rows, fleets[order[starts[:-1]]])
 
 
 @kernel
-def _starts(readings: Array, fleets: Array, order: Array) -> Array:
-    """Where in `order` each summary's readings begin, and where the last end."""
+def _group_starts(readings: Array, fleets: Array, order: Array) -> Array:
+    """Return where in `order` each summary's readings begin, and then where the last end."""
     starts = np.empty(len(order) + 1, np.intp)
     count = 0
     for place in range(len(order)):
-        i = order[place]
-        j = order[place - 1]
-        if (
-            not place
-            or fleets[i] != fleets[j]
-            or readings[i].due != readings[j].due
-            or readings[i].rung != readings[j].rung
-        ):
+        this = order[place]
+        previous = order[place - 1]
+        if place == 0 or fleets[this] != fleets[previous] or not _are_concurrent(readings[this], readings[previous]):
             starts[count] = place
             count += 1
     starts[count] = len(order)
     return starts[: count + 1]
 
 
+@helper
+def _are_concurrent(one: Row, other: Row) -> bool:
+    return bool(one.due == other.due and one.rung == other.rung)
+
+
 @kernel
 def _sum(readings: Array, order: Array, starts: Array, forward: Array, summaries: Array) -> None:
     for number in range(len(summaries)):
         summary = summaries[number]
-        calm = 0
         members = order[starts[number] : starts[number + 1]]
+        calm = 0
         for i in members:
             reading = readings[i]
             summary.due = reading.due
             summary.rung = reading.rung
             for column, term in enumerate(summary_terms(reading)):
                 summary.sums[column] += term
-            calm += reading.moved == 0
+            if reading.moved == 0:
+                calm += 1
         if calm <= MOST_WITNESSES:
             for i in members:
                 readings[i].witness = not forward[i]

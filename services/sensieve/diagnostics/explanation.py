@@ -7,17 +7,20 @@ from msgspec import Struct, field
 
 from sensieve import detectors
 from sensieve.alerts.reasons import grounds
+from sensieve.content.machines.machine import Machine
 from sensieve.content.rules import CUMULATIVE
 from sensieve.content.sensors import Sensors
 from sensieve.context.fleet import Fleet
 from sensieve.context.judge import FLAGS_KEPT
-from sensieve.core.arrays import Array
+from sensieve.core.arrays import Array, Row
 from sensieve.core.times import SECOND, rfc3339
 
 NEAREST_PEERS = 10
 
 
 class Flag(Struct):
+    """A reading that scored 1 or more in either stage."""
+
     time: str
     value: float
     lower: float  # NaN for a machine
@@ -29,6 +32,8 @@ class Flag(Struct):
 
 
 class Explanation(Struct, kw_only=True):
+    """What `sensieve explain --json` prints."""
+
     sensor_id: str
     fleet: str
     detector: str
@@ -49,46 +54,32 @@ class Explanation(Struct, kw_only=True):
 
 
 def explain(sensor_id: str, sensors: Sensors, fleets: dict[str, Fleet]) -> Explanation:
-    sensor = sensors.table.rows[sensors.table.row_of[sensor_id]]
-    detector = detectors.REGISTRY[sensor["detector"]]
+    """Describe one of `sensors`. Its fleet may be missing from `fleets`, or may not know it yet."""
+    row = sensors.table.row_of[sensor_id]
+    sensor = sensors.table.rows[row]
     week = sensor["origin"] + sensor["week"].astype(float)
     explanation = Explanation(
         sensor_id=sensor_id,
-        fleet=sensors.fleet_heard(sensors.table.row_of[sensor_id]),
+        fleet=sensors.fleet_heard(row),
         detector=detectors.name_in(sensor),
         readings=int(sensor["count"]),
         last_reading_at=rfc3339(sensor["time"]),
         cadence_seconds=float(sensor["cadence"]) / SECOND,
         warming_up=not sensor["warm"],
         cumulative=bool(sensor["meter"] == CUMULATIVE),
-        baseline=detector.baseline(sensors.states[sensor["detector"]].rows[sensor["slot"]]),
-        week=[value if seen else None for value, seen in zip(week.tolist(), sensor["visits"], strict=True)],
+        baseline=detectors.REGISTRY[sensor["detector"]].baseline(sensors.states.of_sensor(row)),
+        week=[value if visits else None for value, visits in zip(week.tolist(), sensor["visits"], strict=True)],
     )
     if machine := sensors.machines.by_name.get(sensor_id):
-        health = machine.progress.health
-        explanation.baseline = machine.usual()
-        explanation.health = None if math.isnan(health) else health
-        explanation.left_out = [
-            name for name in machine.channels if machine.fitted and name not in explanation.baseline
-        ]
+        _add_machine(explanation, machine)
     fleet = fleets.get(explanation.fleet)
-    if fleet is not None and (row := fleet.members.row_of.get(sensor_id)) is not None:
-        members = fleet.members.rows
-        explanation.profile = fleet.profiles.name(members["profile"][row])
-        explanation.peers, explanation.nearest_peers = len(_peers(fleet, row)), nearest_peers(fleet, row)
-        explanation.open_incidents = [alert.reason for alert in fleet.incidents.open_for(row)]
-        explanation.flags = latest_flags(fleet, row)
+    if fleet is not None and sensor_id in fleet.members.row_of:
+        _add_context(explanation, fleet, fleet.members.row_of[sensor_id])
     return explanation
 
 
-def _peers(fleet: Fleet, row: int) -> Array:
-    profiles = fleet.members.rows["profile"]
-    peers = np.flatnonzero((profiles == profiles[row]) & (profiles > 0))
-    return np.asarray(peers[peers != row])
-
-
 def nearest_peers(fleet: Fleet, row: int) -> list[str]:
-    """By their weekly shapes."""
+    """Return the members of a sensor's profile whose usual weeks are most like its own."""
     peers = _peers(fleet, row)
     shapes = fleet.members.rows["shape"]
     distances = ((shapes[peers].astype(np.float32) - shapes[row]) ** 2).sum(axis=1)
@@ -96,17 +87,48 @@ def nearest_peers(fleet: Fleet, row: int) -> list[str]:
 
 
 def latest_flags(fleet: Fleet, row: int) -> list[Flag]:
-    """The newest first."""
+    """Return a sensor's last few flags, the newest first."""
     member = fleet.members.rows[row]
-    flags = []
-    for number in range(member["flagged"] - 1, max(member["flagged"] - FLAGS_KEPT, 0) - 1, -1):
-        place = number % FLAGS_KEPT
-        (value, lower, upper), (before, after) = (
-            member["flag_band"][place].tolist(),
-            member["flag_scores"][place].tolist(),
-        )
-        verdict = "cleared" if after < 1 else "confirmed" if before >= 1 else "raised"
-        why = grounds(member["flag_ground"][place], *member["flag_peers"][place].tolist(), cleared=after < 1)
-        why = "the channel that contributed most" if math.isnan(lower) else why
-        flags.append(Flag(rfc3339(member["flag_time"][place]), value, lower, upper, before, after, verdict, why))
-    return flags
+    kept = range(member["flagged"])[-FLAGS_KEPT:]
+    return [_flag(member, number % FLAGS_KEPT) for number in reversed(kept)]
+
+
+def _add_machine(explanation: Explanation, machine: Machine) -> None:
+    explanation.baseline = machine.usual()
+    if not math.isnan(machine.progress.health):
+        explanation.health = machine.progress.health
+    if machine.fitted:
+        explanation.left_out = [name for name in machine.channels if name not in explanation.baseline]
+
+
+def _add_context(explanation: Explanation, fleet: Fleet, row: int) -> None:
+    explanation.profile = fleet.profiles.name(fleet.members.rows["profile"][row])
+    explanation.peers = len(_peers(fleet, row))
+    explanation.nearest_peers = nearest_peers(fleet, row)
+    explanation.open_incidents = [alert.reason for alert in fleet.incidents.open_for(row)]
+    explanation.flags = latest_flags(fleet, row)
+
+
+def _peers(fleet: Fleet, row: int) -> Array:
+    """Return the rows of the other members of a sensor's profile."""
+    profiles = fleet.members.rows["profile"]
+    members = np.flatnonzero((profiles == profiles[row]) & (profiles > 0))
+    return np.asarray(members[members != row])
+
+
+def _flag(member: Row, place: int) -> Flag:
+    value, lower, upper = member["flag_band"][place].tolist()
+    content_score, score = member["flag_scores"][place].tolist()
+    if score < 1:
+        verdict = "cleared"
+    elif content_score >= 1:
+        verdict = "confirmed"
+    else:
+        verdict = "raised"
+
+    if math.isnan(lower):
+        why = "the channel that contributed most"
+    else:
+        peers, high, low = member["flag_peers"][place].tolist()
+        why = grounds(member["flag_ground"][place], peers, high, low, cleared=score < 1)
+    return Flag(rfc3339(member["flag_time"][place]), value, lower, upper, content_score, score, verdict, why)

@@ -10,6 +10,8 @@ from sensieve.protocol.candidates import SHAPE_STEP
 
 
 class Description(Struct):
+    """What `sensieve profiles --json` prints for one profile."""
+
     fleet: str
     profile: str
     refreshed_at: str | None
@@ -20,14 +22,22 @@ class Description(Struct):
 
 
 def describe(name: str, fleet: Fleet) -> list[Description]:
+    """Describe the fleet's profiles that have members, the largest first."""
     members = fleet.members
     profiles = fleet.profiles
     descriptions = []
-    for index, profile in enumerate(profiles.names):
-        if rows := np.flatnonzero(members.rows["profile"] == index + 1).tolist():
-            shared = clustering.shared([profiles.attributes(row) for row in rows])
-            week = (members.rows["shape"][rows].mean(axis=0) * SHAPE_STEP).round(2).tolist()
-            refreshed = None if profiles.refreshed is None else rfc3339(profiles.refreshed)
-            ids = sorted(members.ids[row] for row in rows)
-            descriptions.append(Description(name, profile, refreshed, shared, fleet.covariates.names, week, ids))
+    for number, profile in enumerate(profiles.names, start=1):
+        rows = np.flatnonzero(members.rows["profile"] == number).tolist()
+        if not rows:
+            continue
+        description = Description(
+            fleet=name,
+            profile=profile,
+            refreshed_at=None if profiles.refreshed is None else rfc3339(profiles.refreshed),
+            attributes=clustering.shared([profiles.attributes(row) for row in rows]),
+            covariates=fleet.covariates.names,
+            week=(members.rows["shape"][rows].mean(axis=0) * SHAPE_STEP).round(2).tolist(),
+            members=sorted(members.ids[row] for row in rows),
+        )
+        descriptions.append(description)
     return sorted(descriptions, key=lambda description: -len(description.members))

@@ -1,6 +1,10 @@
-"""What a worker asks of a Kafka engine. Any call may raise KafkaTrouble, after which the link is only closed."""
+"""The interface between a worker and the engine that carries its records.
 
-from collections.abc import Collection, Mapping, Sequence
+An engine is a module with a function `connect(member: GroupMember) -> Link`. The worker's poll loop is the member,
+and calls the link from one thread.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Protocol
 
 from sensieve.kafka.cluster import Cluster
@@ -9,38 +13,53 @@ from sensieve.protocol.records import Records
 
 
 class GroupMember(Protocol):
-    """A member of a consumer group. It is called from within `poll`, and then nothing is read until `read`."""
+    """What an engine knows of the worker: a member of a consumer group.
+
+    The engine calls its methods only from within `Link.poll`. After either, it gives no record until `Link.read`.
+    """
 
     cluster: Cluster
-    topic: str
-    group: str
-    session_seconds: float
+    topic: str  # the full name of the topic to read
+    group: str  # the full name of the consumer group
+    session_seconds: float  # after which the group drops a member that it has not heard from
     gather_seconds: float  # how long records may wait for others to share their batch
 
-    def assigned(self, partitions: Collection[int]) -> None: ...
+    def assigned(self, partitions: Collection[int]) -> None:
+        """The group has given the worker these partitions, and no others."""
 
     def revoked(self, *, lost: bool) -> None:
-        """The group waits for this to return, unless the partitions are `lost` already."""
+        """The group is taking all partitions back. It waits for this to return, unless they are `lost` already."""
 
 
 class Link(Protocol):
+    """One membership of the group. Any call may raise KafkaTrouble, after which the link is only closed."""
+
     def read(self, offsets: Mapping[int, int]) -> None:
-        """From now on give just these partitions, from these offsets. One that Kafka lacks stands for the earliest."""
+        """From now on give just these partitions, from these offsets. With none, the worker is paused.
+
+        An offset that the partition does not have stands for its earliest.
+        """
 
     def poll(self) -> list[Records]:
-        """Waits for POLL_SECONDS at most. It keeps the worker in its group, so it is called during a pause too."""
+        """Return the next records, each partition's in order. Wait for POLL_SECONDS at most.
+
+        It keeps the worker in its group, so it is called during a pause too.
+        """
 
     def positions(self) -> dict[int, int]:
-        """Offsets before which all has been given. They can be past transaction markers or expired records."""
+        """Return the offsets before which all has been given. They can be past markers or expired records."""
 
     def send(self, outgoing: Sequence[Outgoing]) -> None:
-        """In order and without a gap, for however long Kafka is away."""
+        """Queue these records. They reach Kafka in order and without a gap, however long it is away."""
 
     def confirmed(self, seconds: float) -> bool:
-        """Wait this long for Kafka to confirm all that was sent."""
+        """Return whether Kafka has confirmed all that was sent. Wait this long for that."""
 
     def commit(self, commits: Mapping[int, Commit]) -> None:
-        """Does not wait, and may fail without a word."""
+        """Commit these offsets for the group. This does not wait, and may fail without a word."""
 
     def close(self) -> None:
         """Leave the group, and drop what is not confirmed."""
+
+
+Connect = Callable[[GroupMember], Link]

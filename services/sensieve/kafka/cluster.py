@@ -179,6 +179,10 @@ class Cluster:
 
     # Clients.
 
+    def another(self) -> "Cluster":
+        """Return the same cluster with a connection of its own, for a thread that must not take turns."""
+        return Cluster(self._settings, prefixed=bool(self._prefix))
+
     def options(self) -> dict[str, Any]:
         """Return what every kafka-python client needs to reach this cluster."""
         return {

@@ -1,4 +1,4 @@
-"""The clock of a running process. Stages never read it; workers are given one, so that tests can set the time."""
+"""The clock of a running process. Stages never read it. A worker is given one, so that a test can set the time."""
 
 import time
 from typing import Protocol
@@ -29,6 +29,31 @@ class SystemClock:
 
 
 SYSTEM_CLOCK = SystemClock()
+
+
+class ManualClock:
+    """A clock for tests, which moves only when someone sleeps.
+
+    >>> clock = ManualClock(wall=0)
+    >>> clock.sleep(3600)
+    >>> clock.wall()
+    3600000000
+    """
+
+    UPTIME_SECONDS = 1000  # where its monotonic time starts; like the system's, that is not zero
+
+    def __init__(self, wall: int) -> None:
+        self._start = wall
+        self._microseconds = 0
+
+    def wall(self) -> int:
+        return self._start + self._microseconds
+
+    def monotonic(self) -> float:
+        return self.UPTIME_SECONDS + self._microseconds / 1e6
+
+    def sleep(self, seconds: float) -> None:
+        self._microseconds += round(seconds * 1e6)
 
 
 def wall_clock() -> int:

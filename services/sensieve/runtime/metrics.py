@@ -42,7 +42,7 @@ def _at_zero(metric: Metric, labels: Mapping[str, Iterable[str]]) -> Metric:
     return metric
 
 
-class Few(Collector):
+class CappedGauges(Collector):
     """Gauges for a changing set of at most MOST_SHOWN things. One that leaves the set has no series."""
 
     def __init__(self, registry: CollectorRegistry, labels: Sequence[str], texts: Mapping[str, str]) -> None:
@@ -52,7 +52,7 @@ class Few(Collector):
         registry.register(self)
 
     def show(self, values: Mapping[Any, Sequence[float]]) -> None:
-        """By their labels, with a number for each gauge."""
+        """Replace all series. Each key is a tuple of label values, and has one number for each gauge."""
         self._shown = dict(islice(values.items(), MOST_SHOWN))
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
@@ -66,6 +66,8 @@ class Few(Collector):
 
 
 class _Metrics:
+    """What every process has: a registry of its own, with the process's own metrics."""
+
     def __init__(self, service: str) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
@@ -85,6 +87,8 @@ class _Metrics:
 
 
 class WorkerMetrics(_Metrics):
+    """What both workers have."""
+
     def __init__(self, service: str, reject_causes: Iterable[str]) -> None:
         super().__init__(service)
         self.records = self._counter("records", "Kafka records consumed.")
@@ -103,16 +107,19 @@ class WorkerMetrics(_Metrics):
         self.latency = self._histogram(
             "latency", "The age of a batch's first record once judged.", (*SECONDS, 30, 60, 300)
         )
-        self.bands = Few(self.registry, ["sensor", "why"], BAND)
+        self.bands = CappedGauges(self.registry, ["sensor", "why"], BAND)
         self.checkpoint_bytes = self._counter("checkpoint_bytes", "State written to Redis.")
         self.checkpoint_time = self._histogram("checkpoint", "Time to write one partition's checkpoint.")
 
     def note_rejected_share(self, topic: str, share: float) -> None:
+        """Show the highest share of rejects among the topics that this worker reads."""
         self._shares[topic] = share
         self._rejected_share.set(max(self._shares.copy().values()))  # each source has a thread
 
 
 class ContentMetrics(WorkerMetrics):
+    """The content worker's. `sources` are the topics that it re-keys."""
+
     def __init__(self, reject_causes: Iterable[str], skip_causes: Iterable[str], sources: Sequence[str]) -> None:
         super().__init__("content", reject_causes)
         self.readings = self._counter("readings", "Readings accepted and scored.")
@@ -127,11 +134,15 @@ class ContentMetrics(WorkerMetrics):
         self.source_lag = self._gauge("source_lag_records", "Records not yet read for re-keying.", source=sources)
         self.source_held = self._gauge("source_held_readings", "Readings that wait for their turn.", source=sources)
         self.source_paused = self._gauge("source_paused", "1 while re-keying waits for a server.", source=sources)
-        self.silences = self._gauge("silences", "Maintenance windows that are open now.")
-        self.health = Few(self.registry, ["machine"], {"machine_health": "The smoothed score of the worst machines."})
+        self.maintenance_windows = self._gauge("silences", "Maintenance windows that are open now.")
+        self.health = CappedGauges(
+            self.registry, ["machine"], {"machine_health": "The smoothed score of the worst machines."}
+        )
 
 
 class ContextMetrics(WorkerMetrics):
+    """The context worker's."""
+
     def __init__(self, reject_causes: Iterable[str]) -> None:
         super().__init__("context", reject_causes)
         self.judged = self._counter("judged", "Candidates judged.")
@@ -145,11 +156,17 @@ class ContextMetrics(WorkerMetrics):
         self.profiles = self._gauge("profiles", "Profiles in this worker's fleets.")
         self.kinds = self._gauge("incidents", "Open incidents by kind.", kind=("anomaly", "stuck", "silent", "fleet"))
         labels = ["sensor", "fleet", "kind", "severity", "reason"]
-        self.incident = Few(self.registry, labels, {"incident_score": "The worst open incidents, as they were raised."})
-        self.members = Few(self.registry, ["fleet", "profile"], {"profile_members": "Sensors in the largest profiles."})
+        self.incident = CappedGauges(
+            self.registry, labels, {"incident_score": "The worst open incidents, as they were raised."}
+        )
+        self.members = CappedGauges(
+            self.registry, ["fleet", "profile"], {"profile_members": "Sensors in the largest profiles."}
+        )
 
 
 class NotifyMetrics(_Metrics):
+    """Those of `sensieve notify`."""
+
     def __init__(self, receivers: Sequence[str]) -> None:
         super().__init__("notify")
         self.delivered = self._counter("notify_delivered", "Alert messages delivered.", receiver=receivers)

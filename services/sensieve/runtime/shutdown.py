@@ -11,7 +11,7 @@ log = logging.getLogger(__name__)
 
 
 def on_signal() -> threading.Event:
-    """An event that SIGTERM and SIGINT set. A worker that then cannot finish, for want of a server, is ended."""
+    """Return an event that SIGTERM and SIGINT set. A process that has not ended GRACE_SECONDS later is ended."""
     stop = threading.Event()
 
     def give_up() -> None:

@@ -1,62 +1,96 @@
-"""Chooses the few sensors, incidents and profiles that get series of their own."""
+"""Chooses the few sensors, incidents and profiles that get series of their own in the metrics."""
 
 import math
 import time
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from heapq import nlargest
+from typing import NamedTuple
 
 import numpy as np
 
 from sensieve.alerts.tracking import KINDS, ODD_KIND
 from sensieve.context.fleet import Fleet
 from sensieve.core.limits import MOST_SHOWN
+from sensieve.runtime.clock import Clock
 from sensieve.runtime.metrics import ContextMetrics
 
-BUSY_SHARE = 0.01  # of a worker's time
+BUDGET_SHARE = 0.01  # of a worker's time
+SCORE_COLUMN = -1  # of a member's `latest`
 
 
 class TimeBudget:
-    """Work whose cost grows with the fleet is done as often as a small share of the time allows."""
+    """Runs work whose cost grows with the fleet only as often as a small share of the worker's time allows."""
 
-    def __init__(self) -> None:
-        self._next = -math.inf
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._next_run = -math.inf
 
-    def __call__(self, work: Callable[[], None]) -> None:
-        if (now := time.monotonic()) >= self._next:
-            began = time.thread_time()
-            work()
-            self._next = now + (time.thread_time() - began) / BUSY_SHARE
+    def run_if_due(self, work: Callable[[], None]) -> None:
+        now = self._clock.monotonic()
+        if now < self._next_run:
+            return
+        began = time.thread_time()
+        work()
+        cost = time.thread_time() - began
+        self._next_run = now + cost / BUDGET_SHARE
+
+
+class _Troubled(NamedTuple):
+    """A sensor with an open incident."""
+
+    score: float
+    fleet: Fleet
+    row: int
 
 
 def show_fleets(fleets: Collection[Fleet], metrics: ContextMetrics) -> None:
-    counts = sum((fleet.members.rows["open"].sum(axis=0, dtype=np.int64) for fleet in fleets), np.zeros(len(KINDS)))
-    kinds = Counter(dict(zip(KINDS, counts.tolist(), strict=True)))
-    kinds.update(anomaly=kinds.pop(KINDS[ODD_KIND]), fleet=sum(len(fleet.fleet_incident) for fleet in fleets))
-    for kind, count in kinds.items():
+    """Set the context worker's gauges that need a look at every sensor."""
+    _count_incidents(fleets, metrics)
+    _show_worst_incidents(fleets, metrics)
+    _show_largest_profiles(fleets, metrics)
+
+
+def _count_incidents(fleets: Collection[Fleet], metrics: ContextMetrics) -> None:
+    counts = Counter(dict.fromkeys([*KINDS, "fleet"], 0))
+    for fleet in fleets:
+        by_kind = fleet.members.rows["open"].sum(axis=0, dtype=np.int64)
+        counts.update(dict(zip(KINDS, by_kind.tolist(), strict=True)))
+        counts["fleet"] += len(fleet.fleet_incident)
+    counts["anomaly"] += counts.pop(KINDS[ODD_KIND])  # as its alert says
+    for kind, count in counts.items():
         metrics.kinds.labels(kind).set(count)
-    metrics.incidents.set(kinds.total())
+    metrics.incidents.set(counts.total())
 
-    worst = nlargest(MOST_SHOWN, (each for fleet in fleets for each in _worst(fleet)), key=lambda each: each[0])
+
+def _show_worst_incidents(fleets: Collection[Fleet], metrics: ContextMetrics) -> None:
+    troubled = (each for fleet in fleets for each in _most_troubled(fleet))
     alerts = [alert for fleet in fleets for alert in fleet.fleet_incident.firing()]
-    alerts += [alert for _, fleet, row in worst for alert in fleet.incidents.open_for(row)]
-    metrics.incident.show({(a.sensor_id or "", a.fleet, a.kind, a.severity, a.reason): [a.score] for a in alerts})
-    metrics.bands.show(
-        {(fleet.members.ids[row], "incident"): fleet.members.rows["latest"][row].tolist() for _, fleet, row in worst}
-    )
-    sizes = {
-        (fleet.name, name): [size]
-        for fleet in fleets
-        for name, size in zip(
-            fleet.profiles.names, np.bincount(fleet.members.rows["profile"])[1:].tolist(), strict=False
-        )
-    }
-    metrics.members.show(dict(nlargest(MOST_SHOWN, sizes.items(), key=lambda pair: pair[1])))
+    bands = {}
+    for _, fleet, row in nlargest(MOST_SHOWN, troubled, key=lambda each: each.score):
+        alerts += fleet.incidents.open_for(row)
+        bands[fleet.members.ids[row], "incident"] = fleet.members.rows["latest"][row].tolist()
+    metrics.bands.show(bands)
+
+    scores = {}
+    for alert in alerts:
+        scores[alert.sensor_id or "", alert.fleet, alert.kind, alert.severity, alert.reason] = [alert.score]
+    metrics.incident.show(scores)
 
 
-def _worst(fleet: Fleet) -> Iterator[tuple[float, Fleet, int]]:
-    """By the latest score, but never below that of a silence."""
+def _most_troubled(fleet: Fleet) -> Iterator[_Troubled]:
+    """They go by their latest scores. A silent sensor has none, and counts as 1."""
     rows = np.flatnonzero(fleet.members.rows["open"].any(axis=1))
-    scores = np.fmax(fleet.members.rows["latest"][rows, -1], 1.0)
+    scores = np.fmax(fleet.members.rows["latest"][rows, SCORE_COLUMN], 1.0)
     for index in np.argsort(-scores, kind="stable")[:MOST_SHOWN].tolist():
-        yield float(scores[index]), fleet, int(rows[index])
+        yield _Troubled(float(scores[index]), fleet, int(rows[index]))
+
+
+def _show_largest_profiles(fleets: Collection[Fleet], metrics: ContextMetrics) -> None:
+    sizes = {}
+    for fleet in fleets:
+        _unplaced, *placed = np.bincount(fleet.members.rows["profile"], minlength=1).tolist()
+        for name, size in zip(fleet.profiles.names, placed, strict=False):
+            sizes[fleet.name, name] = size
+    largest = nlargest(MOST_SHOWN, sizes, key=sizes.__getitem__)
+    metrics.members.show({labels: [sizes[labels]] for labels in largest})

@@ -1,235 +1,248 @@
-"""A worker's time in its group, on any engine: reading, pausing, and the steps of a checkpoint."""
+"""A worker's time in its consumer group, on any engine. `PollLoop.turn` is the whole of what a worker does."""
 
 import logging
 import math
 import threading
-import time
 from bisect import bisect_left
-from collections.abc import Callable, Collection
-from contextlib import closing
+from collections.abc import Collection, Iterator
+from contextlib import closing, contextmanager
 from typing import Any
 
 from sensieve.core.errors import KafkaTrouble, ServerError
-from sensieve.core.times import SECOND, parse_duration
-from sensieve.engines.link import GroupMember, Link
+from sensieve.core.times import MILLISECOND, SECOND, parse_duration
+from sensieve.engines.link import Connect, Link
 from sensieve.kafka.topic_watcher import TopicWatcher
-from sensieve.kafka.types import POLL_SECONDS, Commit
 from sensieve.protocol.records import Records
-from sensieve.runtime.status import RECONNECT_SECONDS, Status
-from sensieve.worker.checkpointing.keeper import RETRY_SECONDS, Keeper
+from sensieve.runtime.status import Status
+from sensieve.worker.checkpointing.checkpointer import Checkpointer
+from sensieve.worker.checkpointing.owned_partitions import OwnedPartitions
+from sensieve.worker.checkpointing.saver import Saver
 from sensieve.worker.partition import Partition
 from sensieve.worker.role import Role
 
 TICK_SECONDS = 0.5
+RETRY_SECONDS = 1  # after a failure
 CONFIRM_SECONDS = 2
-COMMIT_AGAIN_SECONDS = 3  # a commit can fail without a word
-HAND_OVER_SECONDS = 5  # then the next owner replays from the checkpoint before
+HAND_OVER_SECONDS = 5  # for the last checkpoint; after that, the next owner replays from the one before
 
 log = logging.getLogger(__name__)
 
 
 class PollLoop:
-    def __init__(self, role: Role[Any], keeper: Keeper, watcher: TopicWatcher, status: Status) -> None:
-        settings = role.config.settings
+    """Reads, judges, sends and checkpoints. It is the engine's `GroupMember`.
+
+    When a server is away it *pauses*: it stays in its group but reads nothing, so its memory does not grow.
+    """
+
+    def __init__(
+        self, role: Role[Any], owned: OwnedPartitions, saver: Saver, watcher: TopicWatcher, status: Status
+    ) -> None:
         self.cluster = role.cluster
-        self.topic, self.group = role.cluster.name(role.reads), role.cluster.name(role.name)
-        self.session_seconds = parse_duration(settings.kafka.session_timeout) / SECOND
+        self.topic = role.cluster.name(role.reads)
+        self.group = role.cluster.name(role.name)
+        self.session_seconds = parse_duration(role.config.settings.kafka.session_timeout) / SECOND
         self.gather_seconds = role.gather_seconds
-        self._checkpoint_seconds = parse_duration(settings.redis.checkpoint_every) / SECOND
-        self._checkpoint_rate = settings.redis.checkpoint_rate * 1e6
         self._role = role
-        self._keeper = keeper
+        self._clock = role.clock
+        self._owned = owned
+        self._saver = saver
         self._watcher = watcher
         self._status = status
-        self._link: Link
-        self._reading: dict[int, Partition[Any]] = {}
-        self._failure: ServerError | None = None  # of the latest step
-        self._committed: dict[int, Commit] = {}
-        self._ticked = time.monotonic()
-        self._next_checkpoint = self._ticked + self._checkpoint_seconds
-        self._cycle_began: float | None = None  # while some partitions still wait for their turn
-        self._failed_at = self._committed_at = -math.inf
+        self._link: Link  # this and the next exist while it is `joined`
+        self._checkpointer: Checkpointer
+        self._reading: dict[int, Partition[Any]] = {}  # what the link was last told to give
+        self._failure: ServerError | None = None  # of the loop's own latest step
+        self._failed_at = -math.inf
+        self._ticked_at = self._clock.monotonic()
 
-    def run(self, connect: Callable[[GroupMember], Link], stop: threading.Event) -> None:
-        """Until `stop` is set or the topics change. Raises KafkaTrouble if the engine fails."""
+    @contextmanager
+    def joined(self, connect: Connect) -> Iterator[None]:
+        """Be a member of the group for as long as the `with` block lasts."""
         with closing(connect(self)) as self._link:
-            while not stop.is_set() and self._watcher.topics == self.cluster.topics:
-                for records in self._link.poll():
-                    self._handle(records)
-                if time.monotonic() - self._ticked >= TICK_SECONDS:
-                    self._tick()
-                self._keeper.tend()
-                if self._checkpoint_due():
-                    self._checkpoint()
-                self._commit()
-                self._steer()
-            # If the outputs went to a topic that is gone, the last checkpoint sends the latest of them again.
-            output = self._watcher.topics.get(self._role.writes)
-            if output and output.identity == self.cluster.identity(self._role.writes):
-                self._finish(math.inf if stop.is_set() else HAND_OVER_SECONDS)
+            self._checkpointer = Checkpointer(
+                self._role, self._owned, self._saver, self._watcher, self._link, self._outputs_confirmed
+            )
+            yield
+
+    def run(self, stop: threading.Event) -> None:
+        """Turn until `stop` is set or the topics change, and then save. Raises KafkaTrouble if the engine fails."""
+        while not stop.is_set() and self._watcher.topics == self.cluster.topics:
+            self.turn()
+
+        # If the outputs went to a topic that is gone, nothing is saved. The replay then sends the latest of them again.
+        output = self._watcher.topics.get(self._role.writes)
+        if output and output.identity == self.cluster.identity(self._role.writes):
+            self._checkpointer.save_everything(math.inf if stop.is_set() else HAND_OVER_SECONDS)
+
+    def turn(self) -> None:
+        """Go once round the loop."""
+        for records in self._link.poll():
+            self._handle(records)
+        if self._clock.monotonic() - self._ticked_at >= TICK_SECONDS:
+            self._tick()
+        self._saver.advance()
+        self._owned.advance_restores()
+        self._checkpointer.advance(paused=self._trouble() is not None)
+        self._pause_or_resume()
+        self._status.report(self._trouble(), self._waiting_for())
+
+    # The group.
 
     def assigned(self, partitions: Collection[int]) -> None:
         self._reading = {}
-        self._keeper.assign(partitions)
-        numbers = ", ".join(map(str, sorted(partitions)))
-        log.info(
-            "%s: %s", self.topic, f"given partitions {numbers}" if numbers else "no partition is free, standing by"
-        )
+        self._owned.assign(partitions)
+        if partitions:
+            log.info("%s: given partitions %s", self.topic, ", ".join(map(str, sorted(partitions))))
+        else:
+            log.info("%s: no partition is free, standing by", self.topic)
 
     def revoked(self, *, lost: bool) -> None:
         self._reading = {}
         if not lost and not self._trouble():
-            self._finish(HAND_OVER_SECONDS)
-        self._keeper.assigned = None
+            self._checkpointer.save_everything(HAND_OVER_SECONDS)
+        self._owned.assigned = None
 
-    def _trouble(self) -> ServerError | None:
-        return self._watcher.trouble or self._keeper.trouble or self._failure
-
-    def _steer(self) -> None:
-        """A pause reads nothing, so memory stays as it is however long it lasts."""
-        trouble = self._trouble()
-        keeper = self._keeper
-        wanted = (
-            {} if trouble or keeper.assigned is None else {n: p for n, p in keeper.partitions.items() if not p.lent}
-        )
-        # Each change fetches anew, so a restore that has just begun is not joined one partition at a time.
-        if wanted != self._reading and (keeper.restored or not wanted or self._reading or keeper.slow_to_restore):
-            self._read(wanted)
-        waiting = "joining the group" if keeper.assigned is None else None if keeper.restored else "restoring"
-        self._status.report(trouble, waiting or self._role.hindrance)
-
-    def _read(self, partitions: dict[int, Partition[Any]]) -> None:
-        self._reading = dict(partitions)
-        self._link.read({number: partition.offset for number, partition in partitions.items()})
-
-    def _fail(self, error: ServerError) -> None:
-        self._failure = error
-        self._failed_at = time.monotonic()
-        if self._reading:
-            self._read({})
+    # Records.
 
     def _handle(self, records: Records) -> None:
         partition = self._reading.get(records.partition)
-        if partition is None or partition is not self._keeper.partitions.get(records.partition):
+        if partition is None or not self._owned.has(partition):
             return
-        if 0 < (cut := bisect_left(records.offsets, self._role.batch_end(partition.state))) < len(records.offsets):
-            for part in slice(cut), slice(cut, None):
+        cut = bisect_left(records.offsets, self._role.batch_boundary(partition.state))
+        if 0 < cut < len(records.offsets):
+            for part in slice(None, cut), slice(cut, None):
                 self._handle(records._replace(offsets=records.offsets[part], values=records.values[part]))
             return
+
         try:
-            self._move(partition, records.offsets[0])
+            self._follow_link(partition, records.offsets[0])
             with self._role.metrics.batch_time.time():
                 outgoing = self._role.process(partition, records)
-        except ServerError as error:
+        except ServerError as error:  # nothing has changed, and these records will come again
             self._fail(error)
             return
-        partition.offset = records.offsets[-1] + 1
-        partition.changed = True
-        self._role.metrics.records.inc(len(records.offsets))
-        if (sent := records.sent(records.offsets[0])) > 0:
-            self._role.metrics.latency.observe(max(time.time() - sent / 1000, 0.0))
-        self._role.rejects.count(len(records.offsets))
-        self._link.send(outgoing)
+        partition.move_to(records.offsets[-1] + 1)
+        self._count(records)
+
+        self._link.send(outgoing)  # candidates, cleansed readings and rejects
         try:
-            self._role.deliver(partition)
+            self._role.send_alerts(partition)
         except ServerError as error:
             self._fail(error)
 
-    def _move(self, partition: Partition[Any], offset: int) -> None:
-        """Go on from where the client is. One offset too far is a transaction's marker."""
+    def _follow_link(self, partition: Partition[Any], offset: int) -> None:
+        """Go on from the offset at which the link is. One that is not the expected one shows a loss in Kafka."""
         reads = self._role.reads
-        number = partition.number
         if offset < partition.offset:
             if self.cluster.describe([reads]).get(reads) != self.cluster.topics[reads]:
                 raise KafkaTrouble(f"{self.topic} has changed")
             partition.rewind()
-            self._role.go_back(partition.state, 0)
-        elif offset > partition.offset + 1:
-            partition.skip_expired(min(offset, self.cluster.starts(reads, [number])[number]))
-        partition.changed |= offset != partition.offset
-        partition.offset = offset
+            self._role.note_lost_progress(partition.state, 0)
+        elif offset > partition.offset + 1:  # a gap of one is a transaction's marker
+            start = self.cluster.starts(reads, [partition.number])[partition.number]
+            partition.skip_expired(min(offset, start))
+        partition.move_to(offset)
+
+    def _count(self, records: Records) -> None:
+        self._role.metrics.records.inc(len(records.offsets))
+        self._role.rejects.count(len(records.offsets))
+        sent = records.sent(records.offsets[0]) * MILLISECOND
+        if sent > 0:
+            self._role.metrics.latency.observe(max(self._clock.wall() - sent, 0) / SECOND)
+
+    def _outputs_confirmed(self) -> bool:
+        """Return whether Kafka has all outputs. If not, the worker pauses, so that they cannot pile up."""
+        try:
+            for partition in self._owned.all():
+                if not partition.state_is_borrowed:
+                    self._role.send_alerts(partition)
+        except ServerError as error:
+            self._fail(error)
+            return False
+        if not self._link.confirmed(CONFIRM_SECONDS):
+            self._fail(KafkaTrouble("Kafka does not confirm what was sent", fix="check its replicas and disks"))
+            return False
+        return True
+
+    # Twice a second.
 
     def _tick(self) -> None:
-        role = self._role
-        now = time.monotonic()
-        ends = self._watcher.ends
-        self._ticked = now
-        partitions = self._keeper.partitions
-        if not self._watcher.trouble and now - self._failed_at >= RETRY_SECONDS and self._confirm():
+        now = self._clock.monotonic()
+        self._ticked_at = now
+        may_try = not self._watcher.trouble and now - self._failed_at >= RETRY_SECONDS
+        if may_try and self._outputs_confirmed():
             self._failure = None
             self._follow_positions()
-        if not self._trouble() and now - self._status.kafka_away_at >= RECONNECT_SECONDS:
-            read = [each for number, each in partitions.items() if self._reading.get(number) is each and number in ends]
-            news = {each: each.pursuit.caught_up(each.offset, ends[each.number]) for each in read}
-            if caught_up := {each: as_of for each, as_of in news.items() if as_of}:
-                self._link.send(role.idle(caught_up))
-        role.metrics.lag.set(sum(max(0, ends[n].offset - each.offset) for n, each in partitions.items() if n in ends))
-        role.metrics.partitions.set(len(partitions) if self._keeper.assigned is not None else 0)
-        role.measure([each.state for each in partitions.values()])
-        role.rejects.review(now)
-        if self._keeper.assigned is not None:
-            role.follow(self._keeper.assigned)
+        if not self._trouble() and not self._status.kafka_was_just_away:
+            self._announce_progress()
+        self._update_gauges()
+        self._role.rejects.review(now)
+        if self._owned.assigned is not None:
+            self._role.run_side_work(self._owned.assigned)
 
     def _follow_positions(self) -> None:
+        """Pass the offsets that gave no record: transaction markers, and records that have expired."""
         positions = self._link.positions()
         try:
             for number, partition in self._reading.items():
                 if positions.get(number, 0) > partition.offset:
-                    self._move(partition, positions[number])
+                    self._follow_link(partition, positions[number])
         except ServerError as error:
             self._fail(error)
 
-    def _confirm(self) -> bool:
-        """Whether Kafka holds all outputs. If not, the worker pauses, so that they cannot pile up."""
-        try:
-            for partition in self._keeper.partitions.values():
-                if not partition.lent:
-                    self._role.deliver(partition)
-        except ServerError as error:
-            self._fail(error)
-            return False
-        if not (confirmed := self._link.confirmed(CONFIRM_SECONDS)):
-            self._fail(KafkaTrouble("Kafka does not confirm what was sent; check its replicas and disks"))
-        return confirmed
+    def _announce_progress(self) -> None:
+        """Tell the role up to which wall-clock time each partition has been read."""
+        ends = self._watcher.ends
+        caught_up = {}
+        for number, partition in self._reading.items():
+            if number in ends and self._owned.has(partition):
+                time = partition.catch_up.caught_up(partition.offset, ends[number])
+                if time:
+                    caught_up[partition] = time
+        if caught_up:
+            self._link.send(self._role.on_caught_up(caught_up))
 
-    def _checkpoint_due(self) -> bool:
-        if self._keeper.saving or self._trouble():
-            return False
-        urgent = any(partition.whole for partition in self._keeper.partitions.values())
-        return urgent or time.monotonic() >= self._next_checkpoint
+    def _update_gauges(self) -> None:
+        ends = self._watcher.ends
+        partitions = self._owned.all()
+        lags = [ends[each.number].offset - each.offset for each in partitions if each.number in ends]
+        self._role.metrics.lag.set(sum(max(lag, 0) for lag in lags))
+        self._role.metrics.partitions.set(0 if self._owned.assigned is None else len(partitions))
+        self._role.update_gauges([each.state for each in partitions])
 
-    def _checkpoint(self) -> None:
-        """1. Confirm the outputs. 2. Take what changed. 3. The keeper saves it, while reading goes on. 4. `_commit`."""
-        began = time.monotonic()
-        since = self._cycle_began or began
-        size, complete = self._keeper.save(since) if self._confirm() else (0, True)
-        self._cycle_began = None if complete else since
-        self._next_checkpoint = max(since + self._checkpoint_seconds * complete, began + size / self._checkpoint_rate)
+    # Pausing.
 
-    def _commit(self) -> None:
-        """For lag tools, and as the evidence by which a later owner can tell that Redis has lost data."""
-        saved = {number: each.saved for number, each in self._keeper.partitions.items() if each.saved.offset}
-        same = self._watcher.topics.get(self._role.reads) == self.cluster.topics[self._role.reads]
-        again = time.monotonic() - self._committed_at >= COMMIT_AGAIN_SECONDS
-        if (
-            saved
-            and same
-            and (again or saved != self._committed)
-            and self._keeper.assigned
-            and not self._watcher.trouble
-        ):
-            self._link.commit(saved)
-            self._committed = saved
-            self._committed_at = time.monotonic()
+    def _trouble(self) -> ServerError | None:
+        """Return why the worker must pause, or None."""
+        return self._watcher.trouble or self._saver.trouble or self._owned.trouble or self._failure
 
-    def _finish(self, seconds: float) -> None:
-        """Save all that has been done."""
-        deadline = time.monotonic() + seconds
-        keeper = self._keeper
-        assigned, keeper.assigned = keeper.assigned, None  # so that nothing is claimed on the way out
-        while time.monotonic() < deadline and (keeper.saving or any(p.changed for p in keeper.partitions.values())):
-            if not keeper.saving:
-                self._checkpoint()
-            keeper.tend(POLL_SECONDS)
-        keeper.assigned = assigned
-        self._commit()
+    def _waiting_for(self) -> str | None:
+        """Return why the worker is not ready even though no server is away, or None."""
+        if self._owned.assigned is None:
+            return "joining the group"
+        if not self._owned.all_restored:
+            return "restoring"
+        return self._role.side_work_trouble
+
+    def _fail(self, error: ServerError) -> None:
+        """Pause until a later tick finds all outputs confirmed."""
+        self._failure = error
+        self._failed_at = self._clock.monotonic()
+        if self._reading:
+            self._read({})
+
+    def _pause_or_resume(self) -> None:
+        wanted = {}
+        if not self._trouble() and self._owned.assigned is not None:
+            wanted = {each.number: each for each in self._owned.all() if not each.state_is_borrowed}
+        if wanted == self._reading:
+            return
+        # Each change makes the link fetch anew. So a first start waits a little for all partitions to be restored.
+        is_starting = wanted and not self._reading
+        if is_starting and not self._owned.all_restored and not self._owned.is_slow_to_restore:
+            return
+        self._read(wanted)
+
+    def _read(self, partitions: dict[int, Partition[Any]]) -> None:
+        self._reading = partitions
+        self._link.read({number: partition.offset for number, partition in partitions.items()})

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections import Counter, deque
+from typing import NamedTuple
 
 import msgspec
 
@@ -16,35 +17,51 @@ from sensieve.runtime.metrics import WorkerMetrics
 VALUE_BYTES = 700_000
 KEY_BYTES = 10_000
 PREVIEW_LENGTH = 200
+DETAIL_LENGTH = 400
 
-LOUD_SHARE = 0.1
-FEWEST_LOUD = 10  # rejects; fewer make no share
-WINDOW_SECONDS = 60
+ALARM_SHARE = 0.1
+FEWEST_FOR_ALARM = 10  # rejects; fewer make no share
+MEMORY_SECONDS = 60
 
 log = logging.getLogger(__name__)
 
 
+class _Interval(NamedTuple):
+    """What was read between two reviews."""
+
+    ended: float
+    records: int
+    causes: Counter[str]  # of the rejects among them
+
+
+class _Share(NamedTuple):
+    rejects: int
+    records: int
+
+
 class Rejects:
+    """The rejects of one topic, or of one source's topics."""
+
     def __init__(self, cluster: Cluster, topic: str, metrics: WorkerMetrics) -> None:
         """`topic` is a full name or a pattern."""
         self._cluster = cluster
         self._topic = topic
-        self._barren: int | None = 0  # good records so far, until one has had a reading
         self._metrics = metrics
-        self._records = 0
-        self._causes: Counter[str] = Counter()
-        self._examples: dict[str, str] = {}
-        self._stretches: deque[tuple[float, int, Counter[str]]] = deque()
-        self._said = -math.inf
+        self._records_without_readings: int | None = 0  # None once a record has had one
+        self._records = 0  # since the last review
+        self._causes: Counter[str] = Counter()  # since the last review
+        self._examples: dict[str, str] = {}  # the latest of each cause
+        self._intervals: deque[_Interval] = deque()
+        self._alarmed_at = -math.inf
 
     def reject(self, records: Records, index: int, cause: str, detail: str) -> Outgoing:
+        """Count one of these records as rejected, and return what to send to the rejected topic."""
         offset = records.offsets[index]
         value = records.values[index]
         key = records.key(offset)
-        origin = f"{records.topic}:{records.partition}".encode()
         rejected = Rejected(
             cause=cause,
-            detail=detail[: 2 * PREVIEW_LENGTH].encode(errors="replace").decode(),
+            detail=detail[:DETAIL_LENGTH].encode(errors="replace").decode(),
             topic=records.topic,
             partition=records.partition,
             offset=offset,
@@ -56,57 +73,71 @@ class Rejects:
         self._metrics.rejected.labels(cause).inc()
         self._causes[cause] += 1
         self._examples[cause] = f"offset {offset} of partition {records.partition}: {rejected.detail}"
+        origin = f"{records.topic}:{records.partition}".encode()
         partition = self._cluster.partition_for("rejected", origin)
         return Outgoing(self._cluster.name("rejected"), partition, origin, msgspec.json.encode(rejected))
 
     def count(self, records: int) -> None:
-        """Good and bad."""
+        """Note that this many records were read, good and bad."""
         self._records += records
 
     def note_yield(self, records: int, readings: int) -> None:
-        """A mapping that finds nothing rejects nothing either."""
-        if self._barren is not None:
-            before = self._barren
-            self._barren = None if readings else self._barren + records
-            if self._barren and before < FEWEST_LOUD <= self._barren:
-                log.warning("no record in %s has held a reading so far; sensieve check shows why", self._topic)
+        """Warn once if the first good records have no readings. A mapping that finds nothing rejects nothing."""
+        if readings:
+            self._records_without_readings = None
+        if self._records_without_readings is None:
+            return
+        before = self._records_without_readings
+        self._records_without_readings += records
+        if before < FEWEST_FOR_ALARM <= self._records_without_readings:
+            log.warning("no record in %s has held a reading so far; sensieve check shows why", self._topic)
 
     def review(self, now: float) -> None:
-        """Every stretch of the last minute counts, so that a long calm cannot dilute a sudden flood."""
+        """Set the gauge of the share of rejects, and log an error once a minute while it is high."""
         if self._records:
-            self._stretches.append((now, self._records, self._causes))
+            self._intervals.append(_Interval(now, self._records, self._causes))
             self._records = 0
             self._causes = Counter()
-        while self._stretches and self._stretches[0][0] < now - WINDOW_SECONDS:
-            self._stretches.popleft()
-        rejects, records = self._worst_stretch()
-        self._metrics.note_rejected_share(self._topic, rejects / records)
-        if rejects >= LOUD_SHARE * records and now - self._said >= WINDOW_SECONDS:
-            self._said = now
-            [(cause, _)] = sum((causes for _, _, causes in self._stretches), Counter[str]()).most_common(1)
-            log.error(
-                "%d of %d recent records in %s were rejected, mostly as %s, such as %s; they are in %s",
-                *(
-                    rejects,
-                    records,
-                    self._topic,
-                    cause,
-                    printable(self._examples[cause]),
-                    self._cluster.name("rejected"),
-                ),
-            )
-        elif rejects < LOUD_SHARE * records and self._said > -math.inf:
-            self._said = -math.inf
+        while self._intervals and self._intervals[0].ended < now - MEMORY_SECONDS:
+            self._intervals.popleft()
+
+        worst = self._worst_share()
+        self._metrics.note_rejected_share(self._topic, worst.rejects / worst.records)
+        is_high = worst.rejects >= ALARM_SHARE * worst.records
+        if is_high and now - self._alarmed_at >= MEMORY_SECONDS:
+            self._alarmed_at = now
+            self._log_alarm(worst)
+        elif not is_high and self._alarmed_at > -math.inf:
+            self._alarmed_at = -math.inf
             log.info("few records in %s are rejected now", self._topic)
 
-    def _worst_stretch(self) -> tuple[int, int]:
-        counts = [(causes.total(), records) for _, records, causes in self._stretches]
-        worst = (0, 1)
-        for start in (index for index, (rejects, _) in enumerate(counts) if rejects):
-            rejects = records = 0
-            for more_rejects, more_records in counts[start:]:
-                rejects = rejects + more_rejects
-                records = records + more_records
-                if rejects >= FEWEST_LOUD and rejects * worst[1] >= worst[0] * records:
-                    worst = rejects, records
+    def _worst_share(self) -> _Share:
+        """Look at every run of intervals, so that a long calm cannot dilute a sudden flood."""
+        shares = [_Share(each.causes.total(), each.records) for each in self._intervals]
+        worst = _Share(0, 1)
+        for start, first in enumerate(shares):
+            if not first.rejects:
+                continue
+            rejects = 0
+            records = 0
+            for share in shares[start:]:
+                rejects += share.rejects
+                records += share.records
+                if rejects >= FEWEST_FOR_ALARM and rejects * worst.records >= worst.rejects * records:
+                    worst = _Share(rejects, records)
         return worst
+
+    def _log_alarm(self, worst: _Share) -> None:
+        causes: Counter[str] = Counter()
+        for interval in self._intervals:
+            causes += interval.causes
+        [(cause, _)] = causes.most_common(1)
+        log.error(
+            "%d of %d recent records in %s were rejected, mostly as %s, such as %s; they are in %s",
+            worst.rejects,
+            worst.records,
+            self._topic,
+            cause,
+            printable(self._examples[cause]),
+            self._cluster.name("rejected"),
+        )

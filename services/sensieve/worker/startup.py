@@ -16,11 +16,17 @@ Stage = Literal["content", "context"]
 
 
 def make_worker(stage: Stage, config: Config) -> Worker:
-    """A wrong setting or address is an error here, whereas a running worker would wait for its server."""
-    for source in config.settings.sources if stage == "content" else ():
-        decoder_for(source, config)
+    """Return a worker that is ready to run.
+
+    A wrong setting or address is an error here, whereas a running worker would wait for its server.
+    """
+    if stage == "content":
+        for source in config.settings.sources:
+            decoder_for(source, config)  # refuses a source that cannot be decoded
     cluster = Cluster(config.settings)
     connection = Connection(config.settings)
     cluster.prepare(*topics_for(config))
     compile_kernels({rule.detector for rule in config.rules})
-    return Worker((ContentRole if stage == "content" else ContextRole)(config, cluster, connection), connection)
+    if stage == "content":
+        return Worker(ContentRole(config, cluster, connection), connection)
+    return Worker(ContextRole(config, cluster, connection), connection)

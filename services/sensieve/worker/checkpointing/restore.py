@@ -4,7 +4,7 @@ import logging
 from typing import Any
 
 from sensieve.core.times import SECOND
-from sensieve.runtime.clock import wall_clock
+from sensieve.kafka.types import Commit
 from sensieve.runtime.status import RECONNECT_SECONDS
 from sensieve.store.checkpoints import Checkpoints
 from sensieve.store.validation import damage_named
@@ -14,58 +14,82 @@ from sensieve.worker.role import Role
 log = logging.getLogger(__name__)
 
 
-def label_of(role: Role[Any], number: int) -> str:
-    return f"partition {number} of {role.cluster.name(role.reads)}"
-
-
 def restore(role: Role[Any], checkpoints: Checkpoints, number: int) -> Partition[Any]:
+    """Return the partition, ready to be read. This runs in a thread of its own, and may take seconds."""
     cluster = role.cluster
-    label = label_of(role, number)
-    # Asked first: the last owner may still be committing, but never ahead of its checkpoint.
+    identity = cluster.identity(role.reads)
+
+    # Asked before the claim: the last owner may still be committing, but never ahead of its checkpoint.
     committed = cluster.committed(role.name, role.reads, [number])[number]
     claim = checkpoints.claim(number)
-    identity = cluster.identity(role.reads)
     with damage_named(checkpoints.key(number)):
-        state = role.open(number, claim.fields)
+        state = role.open_state(number, claim.fields)
         origin = claim.fields.get("origin", identity.encode()).decode()
-    role.resume(state)
-    partition = Partition(number, label, role.metrics, state, claim.epoch, claim.offset, identity, origin)
-    partition.quiet_until = wall_clock() + RECONNECT_SECONDS * SECOND if claim.offset else 0
+    role.read_back(state)
+    partition = Partition(
+        number=number,
+        label=role.label(number),
+        metrics=role.metrics,
+        state=state,
+        offset=claim.offset,
+        identity=identity,
+        origin=origin,
+        epoch=claim.epoch,
+    )
+    if claim.offset:
+        partition.no_silences_until = role.clock.wall() + RECONNECT_SECONDS * SECOND
+
     if claim.fields.get("topic", identity.encode()) != identity.encode():
-        log.warning("%s is not the one that was checkpointed; reading it from its start", label)
-        role.metrics.recoveries.labels("topic_recreated").inc()
-        partition.offset = 0
-        partition.origin = identity
-        role.go_back(state, 0)
-    elif (
-        committed.origin in ("", origin)
-        and claim.offset < committed.offset <= cluster.ends(role.reads, [number])[number]
-    ):
-        log.error(
-            "Redis has lost data: %s had reached offset %d, but its checkpoint says %d; "
-            "learning again from there, as far as Kafka still has the records",
-            *(label, committed.offset, claim.offset),
-        )
-        role.metrics.recoveries.labels("redis_lost").inc()
-        role.go_back(state, committed.offset)
+        _start_on_new_topic(role, partition)
+    else:
+        _notice_lost_checkpoint(role, partition, committed)
     partition.skip_expired(cluster.starts(role.reads, [number])[number])
-    checkpoints.save(first := partition.checkpoint())  # the next owner must know our producer id before we use it
+
+    # Saved before anything is sent, since the next owner must know the producer id of our alerts.
+    first = partition.take_checkpoint(role.clock.monotonic())
+    checkpoints.save(first)
     partition.note_saved(first)
+
     if number == 0:
-        _clear_away_orphans(role, checkpoints, partition)
-    log.info("reading %s from offset %d", label, partition.offset)
+        _wind_up_vanished_partitions(role, checkpoints, partition)
+    log.info("reading %s from offset %d", partition.label, partition.offset)
     return partition
 
 
-def _clear_away_orphans(role: Role[Any], checkpoints: Checkpoints, heir: Partition[Any]) -> None:
-    """Those of partitions that a topic has lost by being created again."""
+def _start_on_new_topic(role: Role[Any], partition: Partition[Any]) -> None:
+    """The topic was deleted and created again. What was learned stays, but its offset means nothing."""
+    log.warning("%s is not the one that was checkpointed; reading it from its start", partition.label)
+    role.metrics.recoveries.labels("topic_recreated").inc()
+    partition.offset = 0
+    partition.origin = partition.identity
+    role.note_lost_progress(partition.state, 0)
+
+
+def _notice_lost_checkpoint(role: Role[Any], partition: Partition[Any], committed: Commit) -> None:
+    """An offset is committed only once Redis has it. So a commit beyond the checkpoint shows that Redis lost data."""
+    is_about_these_records = committed.origin in ("", partition.origin)
+    if not is_about_these_records or committed.offset <= partition.offset:
+        return
+    if committed.offset > role.cluster.ends(role.reads, [partition.number])[partition.number]:
+        return
+    log.error(
+        "Redis has lost data: %s had reached offset %d, but its checkpoint says %d; "
+        "learning again from there, as far as Kafka still has the records",
+        partition.label,
+        committed.offset,
+        partition.offset,
+    )
+    role.metrics.recoveries.labels("redis_lost").inc()
+    role.note_lost_progress(partition.state, committed.offset)
+
+
+def _wind_up_vanished_partitions(role: Role[Any], checkpoints: Checkpoints, successor: Partition[Any]) -> None:
+    """A topic that is created again may have fewer partitions. The owner of partition 0 deals with the others."""
     topic = role.cluster.topics[role.reads]
-    for number, (_, identity) in checkpoints.offsets().items():
-        if (
-            number >= topic.partitions
-            and identity != topic.identity
-            and role.cluster.describe([role.reads]).get(role.reads) == topic
-        ):
-            log.warning("%s is gone; what it had learned is learned afresh in the others", label_of(role, number))
-            role.inherit(heir, checkpoints.claim(number).fields)
+    for number, stored in checkpoints.offsets().items():
+        has_vanished = number >= topic.partitions and stored.topic_identity != topic.identity
+        # Kafka is asked once more, in case the checkpoint is of a later topic than this worker knows.
+        if has_vanished and role.cluster.describe([role.reads]).get(role.reads) == topic:
+            log.warning("%s is gone; what it had learned is learned afresh in the others", role.label(number))
+            role.wind_up(checkpoints.claim(number).fields, successor)
             checkpoints.delete(number)

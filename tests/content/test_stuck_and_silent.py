@@ -136,8 +136,8 @@ def test_fleets_of_ids_that_appear_once_go_with_them():
         stage.process(fleet({"stays": [days]}, start=MONDAY + days * DAY), now=MONDAY + days * DAY)
         stage.idle(MONDAY + days * DAY)
         assert len(stage.sensors.table) == (501 if days == 39 else 1)
-    assert stage.sensors.fleets.items == ["default"]
-    assert ContentStage(configured(), saved(stage, {})).sensors.fleets.items == ["default"]
+    assert stage.sensors.fleets.names == ["default"]
+    assert ContentStage(configured(), saved(stage, {})).sensors.fleets.names == ["default"]
 
 
 def test_a_stamp_weeks_ahead_does_not_hide_another_sensors_silence():
