@@ -30,23 +30,23 @@ def test_a_search_stays_in_its_box_and_counts_its_evaluations():
 
 @pytest.mark.parametrize(("kept", "lags"), [(0.0, 2), (0.9, 3), (0.94, 5), (0.999, 8)])
 def test_the_lags_follow_the_autocorrelation(kept, lags):
-    assert svr.lags_for(lfilter([1], [1, -kept], noise(200_000))) == lags
+    assert svr.fitting.lags_for(lfilter([1], [1, -kept], noise(200_000))) == lags
 
 
 def test_the_kernels_are_the_papers():
     x = noise(6).reshape(2, 3).astype(np.float32)
     apart = (x[0] - x[1]) / 2
     wavelet = np.prod(np.cos(1.5 * apart) * np.exp(-(apart**2)))
-    combined = svr._gram(svr.Kernel(1, 0.4, 3, 2, 1.5), x)[0, 1]
+    combined = svr.similarity.gram_matrix(svr.Kernel(1, 0.4, 3, 2, 1.5), x)[0, 1]
     assert combined == pytest.approx(0.4 * (x[0] @ x[1] + 1) ** 3 + 0.6 * wavelet, rel=1e-5)
 
 
 def test_the_stored_arrays_predict_as_the_library_does():
     values = 10 + np.sin(np.arange(400) / 3) + 0.1 * noise(400)
     models = svr.fit(values, "rbf", by_trend=False).model
-    settings, (inputs, _, sizes) = svr.Kernel(*models[0]["kernel"]), svr._describe_all(models, values)
-    changes = np.clip(np.diff(values)[-len(sizes) :] / sizes, -svr.LARGEST, svr.LARGEST)
-    library = SVR(gamma=settings.width**-2, C=settings.cost, epsilon=svr.TUBE).fit(inputs, changes)
+    settings, (inputs, _, sizes) = svr.Kernel(*models[0]["kernel"]), svr.model.read_windows(models, values)
+    changes = np.clip(np.diff(values)[-len(sizes) :] / sizes, -svr.fitting.LARGEST_TARGET, svr.fitting.LARGEST_TARGET)
+    library = SVR(gamma=settings.width**-2, C=settings.cost, epsilon=svr.fitting.TUBE).fit(inputs, changes)
     theirs = values[-11:-1] + sizes[-10:] * library.predict(inputs[-10:])
     np.testing.assert_allclose(svr.paths(models, FRESH, values, np.arange(390, 400), 1)[:, 0], theirs, atol=1e-3)
 
@@ -83,16 +83,16 @@ def test_intervals_hold_their_share_of_any_errors(errors):
 
 
 def test_the_marginal_likelihood_is_that_of_a_multivariate_normal():
-    values, points = np.cumsum(noise(12)), np.random.default_rng(0).uniform(0.5, 1.5, (2, gpr.SETTINGS))
+    values, points = np.cumsum(noise(12)), np.random.default_rng(0).uniform(0.5, 1.5, (2, gpr.SETTING_COUNT))
     rises, apart, likelihoods = np.diff(values), np.abs(np.subtract.outer(STEPS[:11], STEPS[:11])), []
     for point in points:
-        steady, smooth, walk, jitter = gpr.VARIANCE_RANGE ** (point[:4] - 1)
-        length = 2 * 32 ** (point[gpr.LENGTH] - 0.5)
+        steady, smooth, walk, jitter = gpr.model.VARIANCE_RANGE ** (point[:4] - 1)
+        length = 2 * 32 ** (point[gpr.model.LENGTH] - 0.5)
         shape = steady + smooth * np.exp(-((apart / length) ** 2) / 2) + walk * (apart == 0)
         shape += jitter * (2.0 * (apart == 0) - (apart == 1))
         best = rises @ np.linalg.solve(shape, rises) / 11
         likelihoods.append(stats.multivariate_normal(cov=best * shape).logpdf(rises))
-    costs = gpr._costs(np.zeros(1, gpr.MODEL), STEPS[:12], values, points)
+    costs = gpr.process.costs(np.zeros(1, gpr.MODEL), STEPS[:12], values, points)
     assert costs[0] - costs[1] == pytest.approx(likelihoods[1] - likelihoods[0])
 
 

@@ -1,1 +1,1 @@
-"""Detectors that flag a reading outside a forecast's interval."""
+"""Detectors that flag a reading outside a forecast's interval. The models themselves are in `forecasting/`."""

@@ -1,4 +1,4 @@
-"""`gpr`: Gaussian process regression on the last readings."""
+"""The detector `gpr`: Gaussian process regression on the last readings."""
 
 from functools import cached_property
 
@@ -6,14 +6,17 @@ import numpy as np
 
 from sensieve.config.settings import Rule
 from sensieve.core.arrays import Array, Row
-from sensieve.core.compiled import kernel
+from sensieve.core.compiled import helper, kernel
 from sensieve.detectors.forecasts import refitting
 from sensieve.forecasting import gpr
 
-SHORT_GROWTH = 8  # a short series is fitted again when it has grown by one part in so many
+SHORT_SERIES = gpr.WINDOW // 2  # readings
+SHORT_GROWTH = 8  # a series shorter than that is fitted again when it has grown by one part in so many
 
 
 class Gpr(refitting.Refitting):
+    """Flags a reading outside the interval that a Gaussian process gives for its time."""
+
     name = "gpr"
     default_warmup = 8
     least_warmup = gpr.FEWEST_ROWS + 1
@@ -22,7 +25,11 @@ class Gpr(refitting.Refitting):
     first_fit = gpr.FEWEST_ROWS
     default_refit = 1000
     state = np.dtype(
-        [*refitting.fields(gpr.WINDOW), ("times", "i8", (gpr.WINDOW + refitting.LONGEST_LEAD,)), *gpr.FIELDS]
+        [
+            *refitting.fields(gpr.WINDOW),
+            ("times", "i8", (refitting.ring_length(gpr.WINDOW),)),  # a ring beside that of the values
+            *gpr.FIELDS,
+        ]
     )
 
     def __init__(self, rule: Rule) -> None:
@@ -31,10 +38,12 @@ class Gpr(refitting.Refitting):
 
     @staticmethod
     def baseline(state: Row) -> dict[str, float]:
-        return {f"{name} in %": share for name, share in gpr.shares(state).items()}
+        return {f"{name} in %": share for name, share in gpr.variance_shares(state).items()}
 
     def interval(self, count: int) -> int:
-        return min(max(count // SHORT_GROWTH, 1) if count < gpr.WINDOW // 2 else count, self.refit)
+        if count < SHORT_SERIES:
+            return min(max(count // SHORT_GROWTH, 1), self.refit)
+        return super().interval(count)
 
     def fingerprint(self, state: Row, places: Array) -> bytes:
         return super().fingerprint(state, places) + bytes(state["times"][places].tobytes())
@@ -42,8 +51,9 @@ class Gpr(refitting.Refitting):
     def fit(self, state: Row, places: Array) -> Array:
         return gpr.fit(state["times"][places], state["values"][places], self.optimiser)
 
-    def run(self, states: Array, slots: Array, readings: Array, chosen: Array) -> int:
-        return _run(states, slots, readings, chosen, self.sigmas, self._quantiles, np.zeros(1, gpr.MODEL))
+    def score_until_event(self, states: Array, slots: Array, readings: Array, chosen: Array) -> int:
+        scratch_models = np.zeros(1, gpr.MODEL)
+        return _score_until_event(states, slots, readings, chosen, self.sigmas, self._quantiles, scratch_models)
 
     @cached_property
     def _quantiles(self) -> Array:
@@ -51,27 +61,38 @@ class Gpr(refitting.Refitting):
 
 
 @kernel
-def _run(
-    states: Array, slots: Array, readings: Array, chosen: Array, sigmas: float, quantiles: Array, models: Array
+def _score_until_event(
+    states: Array, slots: Array, readings: Array, chosen: Array, sigmas: float, quantiles: Array, scratch_models: Array
 ) -> int:
-    model = models[0]
-    for done in range(len(chosen)):
-        sensor = states[slots[chosen[done]]]
-        reading = readings[chosen[done]]
+    for step in range(len(chosen)):
+        index = chosen[step]
+        sensor = states[slots[index]]
+        reading = readings[index]
+
         value = reading.value
         if reading.warm:
-            model.unit = sensor.unit
-            model.floor = sensor.floor
-            for setting in range(gpr.SETTINGS):
-                model.settings[setting] = sensor.settings[setting]
-            times = refitting.latest(sensor.times, sensor.count, gpr.WINDOW)
-            values = refitting.latest(sensor.values, sensor.count, gpr.WINDOW)
-            expected, lower, upper = gpr.forecast(
-                models, times, values, np.full(1, reading.time), quantiles[len(values)]
-            )[0]
+            expected, lower, upper = _forecast(sensor, reading.time, quantiles, scratch_models)
             value = refitting.judge(sensor, reading, expected, expected - lower, upper - expected, sigmas)
-        if not (reading.probe or reading.frozen):
+
+        if refitting.is_learned(reading):
             sensor.times[sensor.count % len(sensor.times)] = reading.time
-            if refitting.enter(sensor, value):
-                return done + 1
+            refitting.append(sensor, value)
+            if sensor.count >= sensor.next_event:
+                return step + 1
     return len(chosen)
+
+
+@helper
+def _forecast(sensor: Row, time: int, quantiles: Array, scratch_models: Array) -> tuple[float, float, float]:
+    """Return the sensor's forecast for this time, with its lower and upper bounds."""
+    model = scratch_models[0]  # `gpr.forecast` takes a row with the model's fields alone
+    model.unit = sensor.unit
+    model.floor = sensor.floor
+    for setting in range(gpr.SETTING_COUNT):
+        model.settings[setting] = sensor.settings[setting]
+
+    times = refitting.latest(sensor.times, sensor.count, gpr.WINDOW)
+    values = refitting.latest(sensor.values, sensor.count, gpr.WINDOW)
+    forecasts = gpr.forecast(scratch_models, times, values, np.full(1, time), quantiles[len(values)])
+    expected, lower, upper = forecasts[0]
+    return expected, lower, upper

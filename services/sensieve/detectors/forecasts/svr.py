@@ -1,4 +1,4 @@
-"""`svr`: support vector regression, with a band from its own past errors."""
+"""The detector `svr`: support vector regression, with a band from its own past errors."""
 
 import math
 
@@ -6,21 +6,26 @@ import numpy as np
 
 from sensieve.config.settings import Rule
 from sensieve.core.arrays import Array, Row
-from sensieve.core.compiled import kernel
+from sensieve.core.compiled import helper, kernel
 from sensieve.detectors.forecasts import refitting
 from sensieve.forecasting import intervals, svr
 
-LONGEST_GAP = 100  # cadences; up to this the band widens as a random walk would
+LONGEST_GAP = 100  # in cadences; a longer gap widens the band no further
 
 
 class Svr(refitting.Refitting):
+    """Flags a reading outside the interval around a support vector model's forecast.
+
+    A sensor's row has the fields of the model, of the trust in it and of the interval, so it serves as each of them.
+    """
+
     name = "svr"
     default_warmup = 200
-    least_warmup = svr.LAGS[1]
+    least_warmup = svr.MOST_LAGS
     options = ("kernel", "trends", "refit")
     window = svr.WINDOW
     first_fit = 128
-    default_refit = svr.REFIT_ROWS
+    default_refit = 1440
     state = np.dtype(refitting.fields(svr.WINDOW) + svr.FIELDS + svr.TRUST_FIELDS + intervals.FIELDS)
 
     def __init__(self, rule: Rule) -> None:
@@ -40,25 +45,40 @@ class Svr(refitting.Refitting):
     def fit(self, state: Row, places: Array) -> Array:
         return svr.fit(state["values"][places], self.kind, by_trend=self.by_trend).model
 
-    def run(self, states: Array, slots: Array, readings: Array, chosen: Array) -> int:
-        return _run(states, slots, readings, chosen, self.sigmas)
+    def score_until_event(self, states: Array, slots: Array, readings: Array, chosen: Array) -> int:
+        return _score_until_event(states, slots, readings, chosen, self.sigmas)
 
 
 @kernel
-def _run(states: Array, slots: Array, readings: Array, chosen: Array, sigmas: float) -> int:
-    for done in range(len(chosen)):
-        sensor = states[slots[chosen[done]]]
-        reading = readings[chosen[done]]
-        recent = refitting.latest(sensor.values, sensor.count, svr.SPAN)
-        last, (change, size) = recent[-1] if sensor.count else reading.value, svr.predict(sensor, recent)
-        expected = last + svr.trusted(sensor) * change * size
-        widening = math.sqrt(min(max(reading.gap / reading.cadence, 1.0), LONGEST_GAP)) if reading.cadence else 1.0
+def _score_until_event(states: Array, slots: Array, readings: Array, chosen: Array, sigmas: float) -> int:
+    for step in range(len(chosen)):
+        index = chosen[step]
+        sensor = states[slots[index]]
+        reading = readings[index]
+
+        recent = refitting.latest(sensor.values, sensor.count, svr.RECENT_VALUES)
+        last = recent[-1] if sensor.count else reading.value
+        change, size = svr.predict(sensor, recent)
+        expected = last + svr.trusted_share(sensor) * change * size
+
+        widening = _widening(reading)
         reach = intervals.reach(sensor) * widening * sigmas / intervals.SIGMAS
         value = refitting.judge(sensor, reading, expected, reach, reach, sigmas)
-        if not (reading.probe or reading.frozen):
+
+        if refitting.is_learned(reading):
             if sensor.count:
-                svr.note(sensor, change, size, value - last)
-                intervals.note(sensor, (value - expected) / widening)
-            if refitting.enter(sensor, value):
-                return done + 1
+                svr.learn_trust(sensor, change, size, value - last)
+                intervals.learn(sensor, (value - expected) / widening)
+            refitting.append(sensor, value)
+            if sensor.count >= sensor.next_event:
+                return step + 1
     return len(chosen)
+
+
+@helper
+def _widening(reading: Row) -> float:
+    """Return how much wider the band is after the gap before this reading. It grows as a random walk's would."""
+    if not reading.cadence:
+        return 1.0
+    steps = min(max(reading.gap / reading.cadence, 1.0), LONGEST_GAP)
+    return math.sqrt(steps)
