@@ -10,7 +10,7 @@ import datasets
 from sensieve.api.configuring import configure
 from sensieve.content.stage import ContentStage
 from sensieve.core.times import HOUR
-from sensieve.detectors.machines import MODELS, forests
+from sensieve.detectors.machines import MODELS, forests, trees
 from sensieve.detectors.machines.base import Training, Tuning
 from sensieve.evaluation.events import Detection, Event, temporal_distances
 from sensieve.formats.files.readings import read_files
@@ -159,10 +159,10 @@ def speed():
         arrays, flattening = timed(lambda kind=kind, forest=forest: kind.flatten(forest, forests.SAMPLES))
         size = sum(each.nbytes for each in arrays.values()) / 1e6
         print(f"{kind.name}: {fitting + flattening:.1f} s to fit and flatten, {size:.1f} MB")
-        forests.anomaly_scores(arrays, rows[:1])
+        trees.anomaly_scores(arrays, rows[:1])
         for parts in [rows], np.split(rows[:100], 100):
             theirs, slow = timed(lambda f=forest, p=parts, run=library: np.concatenate([run(f, x) for x in p]))
-            ours, quick = timed(lambda a=arrays, p=parts: np.concatenate([forests.anomaly_scores(a, x) for x in p]))
+            ours, quick = timed(lambda a=arrays, p=parts: np.concatenate([trees.anomaly_scores(a, x) for x in p]))
             print(
                 f"  {len(parts[0]):,} at once: {1e6 * quick / len(ours):,.0f} µs a row against "
                 f"{1e6 * slow / len(ours):,.0f}, {slow / quick:.1f} times; off by {np.abs(ours - theirs).max():.0e}"

@@ -5,7 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from sensieve.content.machines.machine import Machine
 from sensieve.content.stage import ContentStage
+from sensieve.core.background import when_needed
+from sensieve.core.state.fields import present
 from sensieve.detectors.machines import MODELS
 from signals import configured, fleet, noise, pump, rig, saved
 
@@ -85,3 +88,44 @@ def test_any_numbers_give_finite_results(detector, odd):
     readings = ContentStage(small(detector)).process(fleet(channels)).readings
     assert np.isfinite(readings[["score", "health"]][readings["warm"]].tolist()).all()
     assert readings["warm"][-1]
+
+
+# Too few rows for any model; a slow first fit under way; warm; and a slow refit under way.
+EXPORTED_AFTER = [50, 110, 150, 190]
+
+
+def stage_after(detector, rows):
+    """Return a stage that has had so many rows, the first 30 before a checkpoint; and the readings still to come."""
+    channels = pump(300)
+    channels["flow"][[60, 140]] = np.nan
+    batch = fleet(channels)
+    stage = ContentStage(small(detector, warmup=120))
+    stage.process(batch[: 5 * 30])
+    stage.take_changes()
+    stage.process(batch[5 * 30 : 5 * rows])
+    return stage, batch[5 * rows :]
+
+
+@pytest.mark.parametrize("rows", EXPORTED_AFTER)
+def test_an_export_or_a_snapshot_changes_neither_the_next_checkpoint_nor_later_scores(detector, rows):
+    read, rest = stage_after(detector, rows)
+    untouched, _ = stage_after(detector, rows)
+    assert read.sensors.machines.export("rig")
+    assert read.sensors.machines.snapshot()
+
+    assert read.sensors.machines.take_changes() == untouched.sensors.machines.take_changes()
+    assert read.process(rest).readings.tobytes() == untouched.process(rest).readings.tobytes()
+    assert read.sensors.machines.take_changes() == untouched.sensors.machines.take_changes()
+
+
+@pytest.mark.parametrize("rows", EXPORTED_AFTER)
+def test_an_exported_machine_is_what_fitting_the_live_one_would_make_it(detector, rows):
+    stage, _ = stage_after(detector, rows)
+    exported = stage.sensors.machines.export("rig")
+    live = stage.sensors.machines.by_name["rig"]
+    live.fit_now()
+
+    # Restoring turns a cadence that happens to be a whole number into a float, which is written differently.
+    restored = Machine("rig", live.rule, present(live.snapshot()), when_needed)
+    assert exported == present(restored.snapshot())
+    assert ("model" in exported) == (rows >= 100)

@@ -5,7 +5,7 @@ import pytest
 
 import sensieve
 from sensieve.core.times import DAY, HOUR
-from sensieve.detectors.machines import MODELS, forests
+from sensieve.detectors.machines import MODELS, forests, trees
 from sensieve.detectors.machines.base import Training, Tuning
 from signals import noise, pump, rig
 
@@ -25,9 +25,7 @@ def gaussian(count, seed):
 )
 def test_the_kernel_agrees_with_the_library_that_fitted_the_forest(kind, library, width):
     forest, rows = kind.grow(gaussian(600, 1)[:, :width].round(1), 40, 256, 0), 2 * gaussian(300, 2)[:, :width]
-    np.testing.assert_allclose(
-        forests.anomaly_scores(kind.flatten(forest, 256), rows), library(forest, rows), atol=1e-5
-    )
+    np.testing.assert_allclose(trees.anomaly_scores(kind.flatten(forest, 256), rows), library(forest, rows), atol=1e-5)
 
 
 @pytest.mark.parametrize(("name", "low", "high"), [("pca", 0.08, 0.11), ("iforest", 0.04, 0.08), ("eif", 0.04, 0.08)])

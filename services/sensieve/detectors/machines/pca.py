@@ -1,4 +1,8 @@
-"""Hotelling's T² on principal components, plain and after a kernel and ICA: de Santis and Costa, 2.2 and 2.3."""
+"""Hotelling's T² on principal components, plain and after a kernel and ICA: de Santis and Costa, sections 2.2 and 2.3.
+
+T² is a row's squared distance along the components that are kept, each in its own standard deviations. Q is its
+squared distance off them. A model stores each as a matrix, scaled so that a row times it has length 1 at the limit.
+"""
 
 import math
 import warnings
@@ -7,43 +11,51 @@ import numpy as np
 
 from sensieve.core.arrays import Array
 from sensieve.core.compiled import kernel
-from sensieve.detectors.machines.base import RIDGE, Arrays, RowModel, Training, Tuning, precision_of, product
+from sensieve.detectors.machines.base import Arrays, RowModel, Training, Tuning
+from sensieve.detectors.machines.relations import RIDGE, precision_of, product
 
 CONTAMINATION = 0.05  # the paper's confidence of 0.95
-KEPT_VARIANCE = 0.9
-FEATURES = 100
-COMPONENTS = 30
-ROWS_PER_COMPONENT = 10
+KEPT_VARIANCE = 0.9  # the share that the components of `pca` explain
+
+# Of `kica-pca`.
+FEATURES = 100  # random Fourier features
+MOST_COMPONENTS = 30
+ROWS_PER_COMPONENT = 10  # the fewest training rows for each
+LEAST_VARIANCE = 10 * RIDGE  # a direction of the features with no more gives no component
 
 
 class Pca(RowModel):
+    """Flags a row whose T² or Q is beyond its limit."""
+
     name = "pca"
     options = ("contamination",)
 
     @classmethod
     def fit(cls, training: Training, tuning: Tuning, seed: int) -> Arrays:
-        from scipy import stats
-
         rows = training.rows
-        share = tuning.contamination or CONTAMINATION
-        variances, axes = _principal(rows)
-        kept = int(np.searchsorted(np.cumsum(variances), KEPT_VARIANCE * variances.sum())) + 1
-        kept = max(min(kept, len(variances) - 1, len(rows) // 2), 1)  # leaves Q a direction
-        t2 = axes[:, :kept] / np.sqrt(variances[:kept] * _t2_limit(len(rows), kept, share))
+        contamination = tuning.contamination or CONTAMINATION
+        variances, axes = _principal_components(rows)
+
+        explaining = int(np.searchsorted(np.cumsum(variances), KEPT_VARIANCE * variances.sum())) + 1
+        all_but_one = len(variances) - 1  # which leaves Q a direction
+        kept = max(min(explaining, all_but_one, len(rows) // 2), 1)
+
+        t2 = axes[:, :kept] / np.sqrt(variances[:kept] * t2_limit(len(rows), kept, contamination))
         q = axes[:, kept:]
-        rest = variances[kept:]
-        if len(rest):  # Box's approximation: Q is a multiple of a chi-squared variable
-            scale = (rest**2).sum() / rest.sum()
-            q = q / math.sqrt(scale * stats.chi2.isf(share, rest.sum() / scale))
+        if kept < len(variances):
+            q = q / math.sqrt(q_limit(variances[kept:], contamination))
         return {"precision": precision_of(rows), "t2": t2, "q": q}
 
     def score(self, rows: Array) -> Array:
         """The larger of T² and Q, each over its limit; as a root, so that it grows like a distance."""
-        t2, q = ((product(rows, self.arrays[name]) ** 2).sum(axis=1) for name in ("t2", "q"))
+        t2 = _squared_lengths(product(rows, self.arrays["t2"]))
+        q = _squared_lengths(product(rows, self.arrays["q"]))
         return np.asarray(np.sqrt(np.maximum(t2, q)))
 
 
 class KicaPca(RowModel):
+    """Flags a row by T² in a space of nonlinear features, so that it sees curved relations too."""
+
     name = "kica-pca"
     slow_to_fit = True
     options = ("contamination",)
@@ -55,47 +67,91 @@ class KicaPca(RowModel):
         from sklearn.kernel_approximation import RBFSampler
 
         rows = training.rows
-        # Equation 4's width is the spread of the whole row. With one channel's, every row would be far from all others.
-        sampler = RBFSampler(gamma=0.5 / rows.shape[1], n_components=FEATURES, random_state=seed).fit(rows)
-        arrays = {"precision": precision_of(rows), "waves": sampler.random_weights_, "phases": sampler.random_offset_}
-        features = _features(rows, arrays)
-        usable = int(np.count_nonzero(_principal(features - features.mean(axis=0))[0] > 10 * RIDGE))
-        count = max(min(COMPONENTS, len(rows) // ROWS_PER_COMPONENT, usable), 1)
-        # T² is the same under any rotation, so it does not matter if ICA has not settled on one.
+        row_count, channel_count = rows.shape
+
+        # 1. The features. Equation 4's width is the spread of the whole row. With that of one channel, every row would
+        # be far from all others.
+        sampler = RBFSampler(gamma=0.5 / channel_count, n_components=FEATURES, random_state=seed).fit(rows)
+        waves = sampler.random_weights_
+        phases = sampler.random_offset_
+        features = _features(rows, waves, phases)
+
+        # 2. Their independent components. T² is the same under any rotation, so ICA need not have settled on one.
+        feature_variances, _ = _principal_components(features - features.mean(axis=0))
+        usable = int(np.count_nonzero(feature_variances > LEAST_VARIANCE))
+        component_count = max(min(MOST_COMPONENTS, row_count // ROWS_PER_COMPONENT, usable), 1)
         warnings.filterwarnings("ignore", "FastICA did not converge", ConvergenceWarning)
-        ica = FastICA(count, whiten="unit-variance", random_state=seed).fit(features)
-        variances, axes = _principal(ica.transform(features))
-        limit = _t2_limit(len(rows), count, tuning.contamination or CONTAMINATION)
-        return arrays | {"centre": ica.mean_, "t2": ica.components_.T @ axes / np.sqrt(variances * limit)}
+        ica = FastICA(component_count, whiten="unit-variance", random_state=seed).fit(features)
+
+        # 3. T² on those.
+        variances, axes = _principal_components(ica.transform(features))
+        limit = t2_limit(row_count, component_count, tuning.contamination or CONTAMINATION)
+        t2 = ica.components_.T @ axes / np.sqrt(variances * limit)
+        return {"precision": precision_of(rows), "waves": waves, "phases": phases, "centre": ica.mean_, "t2": t2}
 
     def score(self, rows: Array) -> Array:
-        components = product(_features(rows, self.arrays) - self.arrays["centre"], self.arrays["t2"])
-        return np.asarray(np.sqrt((components**2).sum(axis=1)))
+        """The root of T² over its limit."""
+        features = _features(rows, self.arrays["waves"], self.arrays["phases"])
+        t2 = _squared_lengths(product(features - self.arrays["centre"], self.arrays["t2"]))
+        return np.asarray(np.sqrt(t2))
 
 
-def _principal(centred: Array) -> tuple[Array, Array]:
-    """Variances and axes, the largest first."""
-    variances, axes = np.linalg.eigh(centred.T @ centred / (len(centred) - 1))
+def t2_limit(row_count: int, component_count: int, contamination: float) -> float:
+    """Return the T² that this share of new healthy rows exceeds (equation 3).
+
+    With one component and many training rows it is 1.96², and with few it is higher:
+
+    >>> round(t2_limit(row_count=100_000, component_count=1, contamination=0.05), 2)
+    3.84
+    >>> round(t2_limit(row_count=20, component_count=1, contamination=0.05), 2)
+    4.6
+    """
+    from scipy import stats
+
+    freedom = row_count - component_count
+    factor = (row_count**2 - 1) * component_count / (row_count * freedom)
+    return float(factor * stats.f.isf(contamination, component_count, freedom))
+
+
+def q_limit(variances: Array, contamination: float) -> float:
+    """Return the Q that this share of healthy rows exceeds, given the variances of the components that are left out.
+
+    It is Box's approximation: Q is taken for a multiple of a chi-squared variable.
+
+    >>> round(q_limit(np.array([0.1, 0.1]), contamination=0.05), 3)
+    0.599
+    """
+    from scipy import stats
+
+    multiple = (variances**2).sum() / variances.sum()
+    freedom = variances.sum() / multiple
+    return float(multiple * stats.chi2.isf(contamination, freedom))
+
+
+def _principal_components(centred: Array) -> tuple[Array, Array]:
+    """Return the variances of the components, the largest first, and their axes as columns."""
+    covariance = centred.T @ centred / (len(centred) - 1)
+    variances, axes = np.linalg.eigh(covariance)
     return np.maximum(variances[::-1], RIDGE), axes[:, ::-1]
 
 
-def _t2_limit(rows: int, components: int, share: float) -> float:
-    """Equation 3."""
-    from scipy import stats
-
-    factor = (rows**2 - 1) * components / (rows * (rows - components))
-    return float(factor * stats.f.isf(share, components, rows - components))
+def _squared_lengths(rows: Array) -> Array:
+    return np.asarray((rows**2).sum(axis=1))
 
 
-def _features(rows: Array, arrays: Arrays) -> Array:
-    """Rahimi and Recht's random Fourier features, but for a constant factor that whitening removes."""
-    return cosines(product(rows, arrays["waves"]) + arrays["phases"])
+def _features(rows: Array, waves: Array, phases: Array) -> Array:
+    """Return Rahimi and Recht's random Fourier features, but for a constant factor that whitening removes."""
+    return cosines(product(rows, waves) + phases)
 
 
 @kernel
 def cosines(angles: Array) -> Array:
-    """Numpy's vectorised cosine need not round alike at every place in an array."""
-    for row in range(angles.shape[0]):
-        for column in range(angles.shape[1]):
+    """Replace each angle with its cosine, and return the same array.
+
+    Numpy's vectorised cosine will not do, since it need not round alike at every place in an array.
+    """
+    row_count, column_count = angles.shape
+    for row in range(row_count):
+        for column in range(column_count):
             angles[row, column] = math.cos(angles[row, column])
     return angles
