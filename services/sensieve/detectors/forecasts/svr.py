@@ -23,10 +23,10 @@ class Svr(refitting.Refitting):
     default_warmup = 200
     least_warmup = svr.MOST_LAGS
     options = ("kernel", "trends", "refit")
-    window = svr.WINDOW
+    window = svr.MOST_VALUES
     first_fit = 128
     default_refit = 1440
-    state = np.dtype(refitting.fields(svr.WINDOW) + svr.FIELDS + svr.TRUST_FIELDS + intervals.FIELDS)
+    state = np.dtype(refitting.fields(svr.MOST_VALUES) + svr.FIELDS + svr.TRUST_FIELDS + intervals.FIELDS)
 
     def __init__(self, rule: Rule) -> None:
         super().__init__(rule)

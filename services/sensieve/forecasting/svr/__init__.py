@@ -8,7 +8,7 @@ among them, and `prediction.py` the forecasts.
 """
 
 from sensieve.forecasting.svr.fitting import FEWEST_ROWS, Fit, fit
-from sensieve.forecasting.svr.model import FIELDS, MODEL, MOST_LAGS, RECENT_VALUES, WINDOW, describe
+from sensieve.forecasting.svr.model import FIELDS, MODEL, MOST_LAGS, MOST_VALUES, RECENT_VALUES, describe
 from sensieve.forecasting.svr.prediction import TRUST, TRUST_FIELDS, follow, learn_trust, paths, predict, trusted_share
 from sensieve.forecasting.svr.similarity import Kernel
 
@@ -17,10 +17,10 @@ __all__ = [
     "FIELDS",
     "MODEL",
     "MOST_LAGS",
+    "MOST_VALUES",
     "RECENT_VALUES",
     "TRUST",
     "TRUST_FIELDS",
-    "WINDOW",
     "Fit",
     "Kernel",
     "describe",

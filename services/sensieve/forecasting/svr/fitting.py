@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from sensieve.core.arrays import Array, Row
-from sensieve.forecasting.svr.model import FEWEST_LAGS, GENTLE, MODEL, MOST_LAGS, TREND_COUNT, WINDOW, read_windows
+from sensieve.forecasting.svr.model import FEWEST_LAGS, GENTLE, MODEL, MOST_LAGS, MOST_VALUES, TREND_COUNT, read_windows
 from sensieve.forecasting.svr.similarity import Kernel, gram_matrix
 
 FEWEST_ROWS = 40
@@ -77,7 +77,7 @@ def fit(values: Array, kind: str = "combined", *, by_trend: bool = True) -> Fit:
 
     If they are too few or hardly vary, the model has no lags, and repeats the last value.
     """
-    values = values[-WINDOW:]
+    values = values[-MOST_VALUES:]
     models = np.zeros(1, MODEL)
     model = models[0]
     without_glitches = _without_glitches(values)

@@ -12,7 +12,7 @@ from sensieve.core.arrays import Array, Row
 from sensieve.core.compiled import helper, kernel
 from sensieve.forecasting.svr.similarity import Kernel
 
-WINDOW = 3072  # the most values that a fit learns from
+MOST_VALUES = 3072  # that a fit learns from
 FEWEST_LAGS = 2
 MOST_LAGS = 8
 RECENT_VALUES = 32  # those that give the size of the recent changes, and the recent range
@@ -36,8 +36,8 @@ FIELDS = [
     ("kernel", "f8", (len(Kernel._fields),)),
     ("starts", "i8", (TREND_COUNT + 1,)),  # of each trend's support vectors, and then their total count
     ("intercepts", "f8", (TREND_COUNT,)),
-    ("supports", "f4", (WINDOW, MOST_LAGS)),  # the inputs of each support vector
-    ("weights", "f4", (WINDOW,)),
+    ("supports", "f4", (MOST_VALUES, MOST_LAGS)),  # the inputs of each support vector
+    ("weights", "f4", (MOST_VALUES,)),
 ]
 MODEL = np.dtype(FIELDS)
 
