@@ -7,12 +7,16 @@ import datasets
 import dodgers
 import fleet
 import forecasts
+import insert_faults
 import load
 import machines
 import nab
 import surge
+from public_data import require_public_data
 
-pytestmark = pytest.mark.skipif(not datasets.DATA.exists(), reason="the public data is absent; set SENSIEVE_DATA")
+
+def setup_module():
+    require_public_data()
 
 
 @pytest.mark.parametrize(
@@ -28,6 +32,12 @@ def test_context_catches_more_faults_than_the_detector_alone(detector, name, lea
     alone, both = (fleet.measure(name, detector, context=c).at_rate().caught.mean() for c in (False, True))
     assert least_alone <= alone < both
     assert both >= least
+
+
+@pytest.mark.parametrize("mode", [pytest.param("apply", marks=pytest.mark.long), "draw"])
+def test_the_script_gives_the_published_faults(mode, capsys, tmp_path):
+    insert_faults.main([mode, str(tmp_path), "--seed", "1"])
+    assert capsys.readouterr().out.count("identical to the published file") == 3
 
 
 def test_a_campus_wide_surge_is_a_fleet_alert_and_few_others():

@@ -7,11 +7,15 @@ from datetime import UTC, datetime
 import pytest
 
 from datasets import DATA
+from public_data import require_public_data
 from sensieve.config import Config
 from sensieve.core.times import from_datetime
 from sensieve.formats.files.readings import read_files
 
-pytestmark = pytest.mark.skipif(not DATA.exists(), reason="the public data is absent; set SENSIEVE_DATA")
+
+def setup_module():
+    require_public_data()
+
 
 # Each file's separator, lines before the data, time columns, their pattern, and one sensor: its id, column and rows.
 FILES = {
