@@ -23,67 +23,84 @@ CAMPUS_ZONE = "America/New_York"
 
 
 def campus(name):
-    """A campus's faulty readings, and its faults."""
-    readings = read_files([DATA / "buildings" / f"{name}_faulty.csv.gz"], Config(Settings(timezone=CAMPUS_ZONE)), print)
+    """Return a campus's faulty readings, and its faults. insert_faults.py makes both files."""
+    config = Config(Settings(timezone=CAMPUS_ZONE))
+    readings = read_files([DATA / "buildings" / f"{name}_faulty.csv.gz"], config, print)
     with open(DATA / "buildings" / "faults.csv") as file:
         rows = [row for row in csv.DictReader(file) if row["site"] == name]
-    spans = [[from_rfc3339(row[end]) for end in ("first", "last")] for row in rows]
-    return readings, [
-        Event(readings.ids.index(row["sensor_id"]), *span, row["kind"]) for row, span in zip(rows, spans, strict=True)
-    ]
+
+    faults = []
+    for row in rows:
+        sensor = readings.ids.index(row["sensor_id"])
+        faults.append(Event(sensor, from_rfc3339(row["first"]), from_rfc3339(row["last"]), row["kind"]))
+    return readings, faults
 
 
 def with_weather(readings, name):
-    """The readings with one more sensor, the campus's outdoor temperature."""
-    table = pl.read_csv(DATA / "buildings" / "weather.csv.gz").filter(
-        pl.col("site") == name, pl.col("air_temperature_c") > -100
-    )
-    times = [from_rfc3339(f"{stamp}Z") for stamp in table["timestamp_utc"]]
-    time, value = np.r_[readings.time, times], np.r_[readings.value, table["air_temperature_c"].to_numpy()]
-    sensor, order = np.r_[readings.sensor, np.full(len(times), len(readings.ids))], np.argsort(time, kind="stable")
+    """Return the readings with one more sensor, `outdoor`, which is the campus's air temperature."""
+    is_measured = pl.col("air_temperature_c") > -100  # -9999 stands for missing
+    weather = pl.read_csv(DATA / "buildings" / "weather.csv.gz").filter(pl.col("site") == name, is_measured)
+    outdoor = len(readings.ids)
+
+    sensor = np.concatenate([readings.sensor, np.full(len(weather), outdoor)])
+    time = np.concatenate([readings.time, [_from_utc(stamp) for stamp in weather["timestamp_utc"]]])
+    value = np.concatenate([readings.value, weather["air_temperature_c"].to_numpy()])
+    order = np.argsort(time, kind="stable")
     return Batch([*readings.ids, "outdoor"], sensor[order], time[order], value[order], np.arange(len(order)))
 
 
 def dodgers():
-    """The traffic counts on their own wall clock, read as UTC, without the missing ones."""
+    """Return the traffic counts, without the missing ones. Their own wall clock is read as UTC."""
+    times = []
+    counts = []
     with open(DATA / "dodgers" / "Dodgers.data") as file:
-        rows = [(stamp, float(count)) for stamp, count in csv.reader(file) if count != "-1"]
-    times = [from_datetime(datetime.strptime(f"{stamp}Z", "%m/%d/%Y %H:%M%z")) for stamp, _ in rows]
-    counts = np.array([count for _, count in rows])
-    return Batch(["cars"], np.zeros(len(rows), np.intp), np.array(times), counts, np.arange(len(rows)))
+        for stamp, count in csv.reader(file):
+            if count != "-1":
+                times.append(from_datetime(datetime.strptime(f"{stamp}Z", "%m/%d/%Y %H:%M%z")))
+                counts.append(float(count))
+    return Batch(["cars"], np.zeros(len(times), np.intp), np.array(times), np.array(counts), np.arange(len(times)))
 
 
 def nab():
-    """Each series' name, its readings, and its windows as first and last row."""
-    for name, windows in sorted(json.loads((DATA / "nab" / "windows.json").read_text()).items()):
+    """Yield each series' name, its readings, and its anomaly windows as first and last row."""
+    windows_by_name = json.loads((DATA / "nab" / "windows.json").read_text())
+    for name, windows in sorted(windows_by_name.items()):
         readings = read_files([DATA / "nab" / name], Config(), print)
-        spans = [[from_rfc3339(f"{stamp}Z") for stamp in window] for window in windows]
-        rows = [np.searchsorted(readings.time, [first, last + 1]) - [0, 1] for first, last in spans]
-        yield name, readings, [tuple(pair.tolist()) for pair in rows]
+        spans = []
+        for start, end in windows:
+            first_row = int(np.searchsorted(readings.time, _from_utc(start)))
+            last_row = int(np.searchsorted(readings.time, _from_utc(end), side="right")) - 1
+            spans.append((first_row, last_row))
+        yield name, readings, spans
 
 
 def intel_lab():
-    """Each mote's four channels as the sensors MOTE/CHANNEL."""
-    table = pl.read_csv(DATA / "intel_lab" / "readings.csv.gz", infer_schema=False).unpivot(
-        ["temperature", "humidity", "light", "voltage"], index=["timestamp", "mote_id"]
-    )
-    table = table.select("timestamp", "value", sensor_id=pl.format("{}/{}", "mote_id", "variable"))
+    """Return each mote's four channels as the sensors MOTE/CHANNEL."""
+    wide = pl.read_csv(DATA / "intel_lab" / "readings.csv.gz", infer_schema=False)
+    long = wide.unpivot(["temperature", "humidity", "light", "voltage"], index=["timestamp", "mote_id"])
+    named = long.select("timestamp", "value", sensor_id=pl.format("{}/{}", "mote_id", "variable"))
     with tempfile.TemporaryDirectory() as folder:
-        table.write_csv(file := Path(folder) / "long.csv")
-        return read_files([file], Config(), print)
+        path = Path(folder) / "long.csv"
+        named.write_csv(path)
+        return read_files([path], Config(), print)
 
 
 def skab():
-    """Each numbered run's name, its readings without the two columns of labels, and those labels."""
+    """Yield each numbered run's name, its readings, and whether each row is labelled anomalous."""
     for path in sorted((DATA / "skab").glob("*/[0-9]*.csv")):
-        labels = pl.read_csv(path, separator=";")
-        options = ReadOptions(value_column=labels.columns[1:-2])
-        readings = open_files([path], Config(), options, Listener(print)).whole()
-        yield f"{path.parent.name}/{path.stem}", readings, labels["anomaly"].to_numpy() > 0
+        table = pl.read_csv(path, separator=";")
+        _time, *channels, _anomaly, _changepoint = table.columns
+        readings = open_files([path], Config(), ReadOptions(value_column=channels), Listener(print)).whole()
+        yield f"{path.parent.name}/{path.stem}", readings, table["anomaly"].to_numpy() > 0
 
 
 def hydro():
-    """The readings, and the times of the faults."""
-    stamps = (DATA / "hydro" / "faults.csv").read_text().split("\n")[1:]
-    faults = np.array([from_rfc3339(f"{stamp.strip()}Z") for stamp in stamps if stamp.strip()])
+    """Return the readings, and the times of the faults in rising order."""
+    _header, *stamps = (DATA / "hydro" / "faults.csv").read_text().split("\n")
+    faults = np.array([_from_utc(stamp.strip()) for stamp in stamps if stamp.strip()])
     return read_files([DATA / "hydro" / "readings.csv"], Config(), print), np.sort(faults)
+
+
+def _from_utc(stamp):
+    """Return the event time of a stamp that is in UTC and does not say so."""
+    return from_rfc3339(f"{stamp}Z")

@@ -126,6 +126,7 @@ def test_less_usual_frames_and_dictionaries_keep_their_sensors_and_times():
             lambda: sensieve.Pipeline(state=msgpack.encode(msgpack.decode(sensieve.Pipeline().save()) | {"format": 9})),
             "format 9",
         ),
+        (lambda: sensieve.Pipeline(state=msgpack.encode({"format": 9, "new_field": 1})), "format 9.*upgrade"),
     ],
 )
 def test_errors_name_arguments_and_not_options(call, message):

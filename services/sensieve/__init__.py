@@ -1,6 +1,14 @@
 """Streaming anomaly detection for sensor fleets.
 
-The names below are the Python API, which docs/reference/python.md describes. The modules of this package are internal.
+These names are the Python API, which docs/reference/python.md describes. The modules of this package are internal.
+
+    detect          finds the anomalies in a pandas or polars frame
+    Pipeline        judges readings as they come, and can be saved and restored
+    Result          what both return: alerts and scores
+    Alert           a message about an incident
+    Detector        the base class for a detector of your own
+    mount           runs the workers inside your own Faust app
+    SensieveError   what any of them raises; an InputError if the input is wrong
 """
 
 import importlib
@@ -15,24 +23,24 @@ if TYPE_CHECKING:
 
 __all__ = ["Alert", "Detector", "InputError", "Pipeline", "Result", "SensieveError", "detect", "mount"]
 
-_HOMES = {
-    "Alert": "protocol.records",
-    "Detector": "detectors.plugins",
-    "InputError": "core.errors",
-    "Pipeline": "api.pipeline",
-    "Result": "api.pipeline",
-    "SensieveError": "core.errors",
-    "detect": "api.pipeline",
-    "mount": "api.mounting",
+_MODULE_OF = {
+    "Alert": "sensieve.protocol.records",
+    "Detector": "sensieve.detectors.plugins",
+    "InputError": "sensieve.core.errors",
+    "Pipeline": "sensieve.api.pipeline",
+    "Result": "sensieve.api.pipeline",
+    "SensieveError": "sensieve.core.errors",
+    "detect": "sensieve.api.pipeline",
+    "mount": "sensieve.api.mounting",
 }
 
-if not TYPE_CHECKING:  # or a misspelt name would pass a type checker
+if not TYPE_CHECKING:  # a type checker that saw `__getattr__` would accept a misspelt name
 
     def __getattr__(name: str) -> Any:
-        """Each is imported when it is first used, so that the command line starts quickly."""
-        if name not in _HOMES:
+        """Import a public name when it is first used, so that the command line starts quickly."""
+        if name not in _MODULE_OF:
             raise AttributeError(f"module 'sensieve' has no attribute {name!r}")
-        return getattr(importlib.import_module(f"sensieve.{_HOMES[name]}"), name)
+        return getattr(importlib.import_module(_MODULE_OF[name]), name)
 
     def __dir__() -> list[str]:
         return __all__

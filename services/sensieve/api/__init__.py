@@ -1,1 +1,1 @@
-"""What stands behind the names in `sensieve` itself."""
+"""The code of the Python API. Users import its names from `sensieve` itself."""

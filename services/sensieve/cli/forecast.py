@@ -1,9 +1,12 @@
+"""`sensieve forecast`: forecast one sensor of a file, and compare that with persistence (repeating the last value)."""
+
 import difflib
 import math
 import sys
 from argparse import Namespace
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -19,170 +22,289 @@ from sensieve.core.limits import LARGEST_VALUE
 from sensieve.core.text import counted, format_number
 from sensieve.core.times import rfc3339
 from sensieve.evaluation.forecast_errors import Errors
-from sensieve.evaluation.forecasts import Forecast, Series, forecaster, model_names
+from sensieve.evaluation.forecasts import Forecaster, forecaster, model_names
+from sensieve.evaluation.series import Forecast, Series
 from sensieve.forecasting.power_curve import Curve
 from sensieve.formats.side_tables.curve_table import read_curve_table
 from sensieve.protocol.records import Batch
 from sensieve.report.forecast import forecast_page
 from sensieve.report.page import Table
 
-TRAINED_SHARE = 0.7
-OWN_OPTIONS = ("kernel", "trends", "optimiser", "refit")
-NAMES_SHOWN = 8
+TRAINED_SHARE = 0.7  # of the readings, if there is no --train
+MODEL_OPTIONS = ("kernel", "trends", "optimiser", "refit")  # each overrides the rule's key of the same name
+NAMES_SHOWN = 8  # in a message that lists the file's sensors
+
+
+class _Forecasts(NamedTuple):
+    """What the command shows. At least one of `past` and `future` is there."""
+
+    history: Array  # the actual value at each time of the series
+    past: Forecast | None  # one step ahead, for each reading after the training rows
+    future: Forecast | None  # past the end, with --horizon
 
 
 def run(args: Namespace) -> None:
+    """Print the forecasts as CSV, and say what the model learned and how large its errors are."""
     config = load_config(args)
-    if args.model not in model_names():
-        cure = (
-            "give --power or --power-curve"
-            if args.model == "power-curve"
-            else f"choose from {', '.join(model_names())}"
-        )
-        raise InputError(f'"{args.model}" is not a model to forecast with; {cure}')
+    _check_model(args.model)
     check_targets(args)
-    table = read_curve_table(args.power_curve) if args.power_curve else None
+    makers_table = read_curve_table(args.power_curve) if args.power_curve else None
     readings = open_readings(args, config).whole()
-    name = _named(readings, args.sensor, "--sensor")
-    rule = _rule(args, config, name)
-    series = _series(readings, name, args, rule, config)
-    model = forecaster(series, rule, config)
-    count = len(series.values)
-    train = _training_rows(args, name, count, model.fewest_rows)
-    curve = Curve.from_table(*table) if table else None
-    power = _beside(readings, _named(readings, args.power, "--power"), series.times, config) if args.power else None
-    if power is not None and not (curve := curve or Curve.fitted(series.values[:train], power[:train])):
-        raise InputError(
-            f'"{args.power}" has too little power in the first {train:,} rows for a curve; give --power-curve'
-        )
 
-    floors = np.where(np.minimum.accumulate(series.values) >= 0, 0.0, -math.inf)
-    past = model.one_step(train).not_below(floors[train - 1 : -1]) if train < count else None
-    future = model.ahead(args.horizon).not_below(floors[-1]) if args.horizon else None
-    said = [
-        f'{args.model} learned "{name}" from {counted(train, "reading")}{f": {model.chosen}" * bool(model.chosen)}.'
-    ]
-    history = series.values
+    # Choose the sensor and the model.
+    sensor_id = _find_sensor(readings, args.sensor, "--sensor")
+    rule = _rule_for(sensor_id, args, config)
+    series = _series_of(readings, sensor_id, rule, config)
+    model = forecaster(series, rule, config)
+    train = _training_rows(args, series, model.fewest_rows)
+
+    # Find the power curve, if wind is to be turned into power.
+    curve = Curve.from_table(*makers_table) if makers_table else None
+    power = None
+    if args.power:
+        power = _values_at(series.times, readings, _find_sensor(readings, args.power, "--power"), config)
+        if curve is None:
+            curve = _fit_curve(series.values[:train], power[:train], args.power)
+
+    # Forecast.
+    forecasts = _forecast(model, train, args.horizon)
+    notes = [_describe_model(args.model, model, train)]
     if curve:
-        said.append(_describe(curve, fitted=not table, measured=power is not None))
-        history = curve.power(history) if power is None else power
-        past = past and past.as_power(curve, None if power is None else power[train:])
-        future = future and future.as_power(curve, None if power is None else future.actual)
-    errors = _errors(args.model, past, history[train - 1 : -1]) if past else None
+        forecasts = _as_power(forecasts, curve, power, train)
+        notes.append(_describe_curve(curve, fitted=not makers_table, measured=power is not None))
+    errors = None
+    if forecasts.past:
+        errors = _errors_table(args.model, forecasts.past, previous=forecasts.history[train - 1 : -1])
+
+    # Write and print.
     if args.report:
-        shown = replace(series, name=args.power or name, values=history)
-        parts = [each for each in (past, future) if each]
-        write_report(
-            args.report, forecast_page(f"{shown.name} in {title_of(args.files)}", " ".join(said), shown, parts, errors)
-        )
+        plotted = replace(series, name=args.power or sensor_id, values=forecasts.history)
+        parts = [part for part in (forecasts.past, forecasts.future) if part]
+        title = f"{plotted.name} in {title_of(args.files)}"
+        write_report(args.report, forecast_page(title, " ".join(notes), plotted, parts, errors))
+    printed = forecasts.future or forecasts.past
+    assert printed
     try:
-        _print(future or past)
+        _print_csv(printed)
     finally:  # even if the reader stops early
-        for line in said + (_as_lines(errors) if errors else ["No reading is left to compare it with persistence."]):
+        for line in notes + _error_lines(errors):
             say(line)
 
 
-def _named(readings: Batch, given: str | None, option: str) -> str:
-    """A name that is not exact may be in any letter case."""
+def _check_model(name: str) -> None:
+    if name in model_names():
+        return
+    fix = "give --power or --power-curve" if name == "power-curve" else f"choose from {', '.join(model_names())}"
+    raise InputError(f'"{name}" is not a model to forecast with', fix=fix)
+
+
+def _find_sensor(readings: Batch, given: str | None, option: str) -> str:
+    """Return the id that an option names, exactly or else in any letter case. With no name, it is the only sensor."""
     ids = readings.ids
-    found = [each for each in ids if given in (None, each)] or [
-        each for each in ids if each.lower() == str(given).lower()
-    ]
+    found = ids if given is None else [sensor_id for sensor_id in ids if sensor_id == given]
+    if given is not None and not found:
+        found = [sensor_id for sensor_id in ids if sensor_id.lower() == given.lower()]
     if len(found) == 1:
         return found[0]
-    if close := difflib.get_close_matches(given or "", ids, n=1):
-        raise InputError(f'{option}: there is no sensor "{given}"; did you mean "{close[0]}"?')
-    listed = ", ".join(f'"{each}"' for each in ids[:NAMES_SHOWN]) + " and more" * (len(ids) > NAMES_SHOWN)
+
+    close = difflib.get_close_matches(given or "", ids, n=1)
+    if close:
+        raise InputError(f'{option}: there is no sensor "{given}"', fix=f'did you mean "{close[0]}"?')
+    listed = ", ".join(f'"{sensor_id}"' for sensor_id in ids[:NAMES_SHOWN])
+    if len(ids) > NAMES_SHOWN:
+        listed += " and more"
     raise InputError(f"set {option} to one of {listed}")
 
 
-def _rule(args: Namespace, config: Config, name: str) -> Rule:
-    given = {key: value for key in OWN_OPTIONS if (value := getattr(args, key)) is not None}
-    rule = msgspec.structs.replace(config.rules[config.rule_index(name)], detector=args.model, **given)
-    if unused := sorted(given.keys() - set(detectors.build(rule).options)):
-        raise InputError(f"--{unused[0]} means nothing to {args.model}; leave it out, or choose another --model")
+def _rule_for(sensor_id: str, args: Namespace, config: Config) -> Rule:
+    """Return the sensor's rule, with the model and the options that the command gives."""
+    given = {key: getattr(args, key) for key in MODEL_OPTIONS if getattr(args, key) is not None}
+    configured = config.rules[config.rule_index(sensor_id)]
+    rule = msgspec.structs.replace(configured, detector=args.model, **given)
+    unused = given.keys() - set(detectors.build(rule).options)
+    if unused:
+        raise InputError(
+            f"--{min(unused)} means nothing to {args.model}",
+            fix="leave it out, or choose another --model",
+        )
     return rule
 
 
-def _series(readings: Batch, name: str, args: Namespace, rule: Rule, config: Config) -> Series:
-    values = config.without_sentinels(readings)
-    own = np.flatnonzero((readings.sensor == readings.ids.index(name)) & (np.abs(values) <= LARGEST_VALUE))
-    rows = own[np.unique(readings.time[own], return_index=True)[1]]
-    if left_out := int(np.count_nonzero(readings.sensor == readings.ids.index(name))) - len(rows):
-        say(f"warning: left out {counted(left_out, 'reading')} with no value or a repeated time")
-    times = readings.time[rows]
-    covariate = np.full(len(rows), np.nan)
-    if usual := detectors.build(rule).covariate:
-        key = usual if rule.covariates is None else next(iter(rule.covariates), "")
-        found = ((readings.context_at(row) or {}).get(key) for row in rows.tolist())
-        covariate = np.array([x if isinstance(x, int | float) else np.nan for x in found], float)
-        if stream := next(
-            (each for each in readings.ids if fnmatchcase(each.lower(), key.lower()) and each != name), None
-        ):
-            covariate = _beside(readings, stream, times, config)
-        say(f'With "{stream or key}".' if np.isfinite(covariate).any() else f'There is no "{key}", so it goes without.')
-    zone = config.zone_of(config.attributes(name, readings.context_at(rows[0]) if len(rows) else None))
-    return Series(name, times, values[rows], covariate, zone)
+def _series_of(readings: Batch, sensor_id: str, rule: Rule, config: Config) -> Series:
+    """Return a sensor's readings that have a value, keeping the first of any that share a time."""
+    usable = _usable_rows(readings, sensor_id, config)
+    _, first_at_each_time = np.unique(readings.time[usable], return_index=True)
+    rows = usable[first_at_each_time]
+    sent = int(np.count_nonzero(readings.sensor == readings.ids.index(sensor_id)))
+    if sent > len(rows):
+        say(f"warning: left out {counted(sent - len(rows), 'reading')} with no value or a repeated time")
+
+    covariate = _covariate(readings, sensor_id, rows, rule, config)
+    first_context = readings.context_at(rows[0]) if len(rows) else None
+    zone = config.zone_of(config.attributes(sensor_id, first_context))
+    return Series(sensor_id, readings.time[rows], readings.value[rows], covariate, zone)
 
 
-def _beside(readings: Batch, name: str, times: Array, config: Config) -> Array:
-    """Another sensor's values at just these times, or NaN."""
-    values = config.without_sentinels(readings)
-    found = np.full(len(times), np.nan)
-    own = np.flatnonzero((readings.sensor == readings.ids.index(name)) & (np.abs(values) <= LARGEST_VALUE))
-    _, ours, theirs = np.intersect1d(times, readings.time[own], return_indices=True)
-    found[ours] = values[own[theirs]]
-    return found
+def _covariate(readings: Batch, sensor_id: str, rows: Array, rule: Rule, config: Config) -> Array:
+    """Return the model's covariate at these rows, or NaN. It is another sensor, or else a key of their context."""
+    usual_key = detectors.build(rule).covariate
+    if not usual_key:
+        return np.full(len(rows), np.nan)
+    key = usual_key if rule.covariates is None else next(iter(rule.covariates), "")
+
+    others = [other for other in readings.ids if other != sensor_id]
+    matching = next((other for other in others if fnmatchcase(other.lower(), key.lower())), None)
+    if matching:
+        covariate = _values_at(readings.time[rows], readings, matching, config)
+    else:
+        covariate = np.array([_number_in_context(readings, row, key) for row in rows.tolist()], float)
+
+    if np.isfinite(covariate).any():
+        say(f'With "{matching or key}".')
+    else:
+        say(f'There is no "{key}", so it goes without.')
+    return covariate
 
 
-def _training_rows(args: Namespace, name: str, count: int, fewest: int) -> int:
-    shorter = "" if args.model == "gpr" else ", or try --model gpr, which is for short series"
-    if count < fewest + (not args.horizon):
-        raise InputError(
-            f'"{name}" has {counted(count, "reading")}, and {args.model} needs {fewest} to learn from'
-            f"{' and one to forecast' * (not args.horizon)}; give more{shorter}"
-        )
+def _number_in_context(readings: Batch, row: int, key: str) -> float:
+    context = readings.context_at(row) or {}
+    value = context.get(key)
+    return value if isinstance(value, int | float) else math.nan
+
+
+def _usable_rows(readings: Batch, sensor_id: str, config: Config) -> Array:
+    """Return the rows of a sensor's readings whose values are not missing."""
+    is_own = readings.sensor == readings.ids.index(sensor_id)
+    has_value = np.abs(config.without_sentinels(readings)) <= LARGEST_VALUE
+    return np.flatnonzero(is_own & has_value)
+
+
+def _values_at(times: Array, readings: Batch, sensor_id: str, config: Config) -> Array:
+    """Return a sensor's values at exactly these times, with NaN where it has none."""
+    rows = _usable_rows(readings, sensor_id, config)
+    _, in_times, in_rows = np.intersect1d(times, readings.time[rows], return_indices=True)
+    values = np.full(len(times), np.nan)
+    values[in_times] = readings.value[rows[in_rows]]
+    return values
+
+
+def _training_rows(args: Namespace, series: Series, fewest: int) -> int:
+    """Return how many readings the model learns from before its first forecast. It needs at least `fewest`."""
+    count = len(series.values)
+    most = count if args.horizon else count - 1  # with no horizon, one must be left to forecast
+    or_try_gpr = "" if args.model == "gpr" else ", or try --model gpr, which is for short series"
+    if most < fewest:
+        cause = f'"{series.name}" has {counted(count, "reading")}, and {args.model} needs {fewest} to learn from'
+        if not args.horizon:
+            cause += " and one to forecast"
+        raise InputError(cause, fix=f"give more{or_try_gpr}")
+
     train: int = max(int(TRAINED_SHARE * count), fewest) if args.train is None else args.train
     if train < fewest:
-        raise InputError(f"{args.model} needs {fewest} readings to learn from; raise --train{shorter}")
-    if train > count - (not args.horizon):
-        cure = "lower --train" + ", or give --horizon to forecast past the end" * (train == count)
-        raise InputError(f'"{name}" has only {counted(count, "reading")}; {cure}')
+        raise InputError(f"{args.model} needs {fewest} readings to learn from", fix=f"raise --train{or_try_gpr}")
+    if train > most:
+        fix = "lower --train"
+        if train == count:
+            fix += ", or give --horizon to forecast past the end"
+        raise InputError(f'"{series.name}" has only {counted(count, "reading")}', fix=fix)
     return train
 
 
-def _describe(curve: Curve, *, fitted: bool, measured: bool) -> str:
-    speeds = (format_number(each, 0) for each in (curve.cut_in, curve.rated_speed, curve.cut_out, curve.rated_power))
-    text = "{} power curve: cut-in at {}, rated from {}, cut-out {}at {}; up to {}."
-    cut_in, rated, cut_out, top = speeds
-    text = text.format("Fitted" if fitted else "The maker's", cut_in, rated, "assumed " * fitted, cut_out, top)
-    return text if measured else f"{text} Actual power is the curve's, at the actual wind."
+def _fit_curve(wind: Array, power: Array, power_name: str) -> Curve:
+    curve = Curve.fitted(wind, power)
+    if curve is None:
+        raise InputError(
+            f'"{power_name}" has too little power in the first {len(wind):,} rows for a curve',
+            fix="give --power-curve",
+        )
+    return curve
 
 
-def _print(forecast: Forecast | None) -> None:
-    assert forecast
+def _forecast(model: Forecaster, train: int, horizon: int | None) -> _Forecasts:
+    """Run the model. A series gets no negative forecast until it has had a negative value."""
+    values = model.series.values
+    never_negative = np.minimum.accumulate(values) >= 0
+    floor_after = np.where(never_negative, 0.0, -math.inf)  # for the forecast that follows each reading
+    past = None
+    future = None
+    if train < len(values):
+        past = model.one_step(train).not_below(floor_after[train - 1 : -1])
+    if horizon:
+        future = model.ahead(horizon).not_below(floor_after[-1])
+    return _Forecasts(values, past, future)
+
+
+def _as_power(wind: _Forecasts, curve: Curve, measured: Array | None, train: int) -> _Forecasts:
+    """Turn forecasts of wind into power. The actual power is `measured`, or else the curve's at the actual wind."""
+    history = curve.power(wind.history) if measured is None else measured
+    past = None
+    future = None
+    if wind.past:
+        past = wind.past.as_power(curve, None if measured is None else measured[train:])
+    if wind.future:
+        still_unknown = wind.future.actual
+        future = wind.future.as_power(curve, None if measured is None else still_unknown)
+    return _Forecasts(history, past, future)
+
+
+def _describe_model(name: str, model: Forecaster, train: int) -> str:
+    text = f'{name} learned "{model.series.name}" from {counted(train, "reading")}'
+    if model.chosen:
+        text += f": {model.chosen}"
+    return f"{text}."
+
+
+def _describe_curve(curve: Curve, *, fitted: bool, measured: bool) -> str:
+    whose = "Fitted" if fitted else "The maker's"
+    cut_out = "cut-out assumed" if fitted else "cut-out"
+    text = (
+        f"{whose} power curve: cut-in at {format_number(curve.cut_in, 0)}, "
+        f"rated from {format_number(curve.rated_speed, 0)}, "
+        f"{cut_out} at {format_number(curve.cut_out, 0)}; "
+        f"up to {format_number(curve.rated_power, 0)}."
+    )
+    if not measured:
+        text += " Actual power is the curve's, at the actual wind."
+    return text
+
+
+def _print_csv(forecast: Forecast) -> None:
     print("timestamp,actual,forecast,lower,upper")
-    columns = forecast.times, forecast.actual, forecast.expected, forecast.lower, forecast.upper
-    for time, *numbers in zip(*(column.tolist() for column in columns), strict=True):
-        print(rfc3339(time), *("" if math.isnan(x) else f"{x:.15g}" for x in numbers), sep=",")
+    numbers = np.column_stack([forecast.actual, forecast.expected, forecast.lower, forecast.upper])
+    for time, row in zip(forecast.times.tolist(), numbers.tolist(), strict=True):
+        cells = ["" if math.isnan(number) else f"{number:.15g}" for number in row]
+        print(rfc3339(time), *cells, sep=",")
     sys.stdout.flush()
 
 
-def _errors(model: str, past: Forecast, previous: Array) -> Table:
+def _errors_table(model_name: str, past: Forecast, previous: Array) -> Table:
+    """Return the errors of the model and of persistence, which forecasts each reading to be the `previous` one."""
     known = np.isfinite(past.actual) & np.isfinite(previous)
-    rows = []
     actual = past.actual[known]
-    held = int(np.count_nonzero((past.lower[known] <= actual) & (actual <= past.upper[known])))
-    for name, expected in (model, past.expected), ("persistence", previous):
-        errors = Errors.of(actual, expected[known])
-        shares = ["-" if math.isnan(x) else f"{x:.2f}%" for x in (errors.mape, errors.mape_of_mean, errors.mpe)]
-        rows.append([name, *shares[:2], f"{errors.mse:.4g}", shares[2]])
-    title = f"One step ahead, its 95% interval held {held:,} of {counted(len(actual), 'reading')}."
+    rows = [
+        _errors_row(model_name, Errors.of(actual, past.expected[known])),
+        _errors_row("persistence", Errors.of(actual, previous[known])),
+    ]
+    is_inside = (past.lower[known] <= actual) & (actual <= past.upper[known])
+    inside = int(np.count_nonzero(is_inside))
+    title = f"One step ahead, its 95% interval held {inside:,} of {counted(len(actual), 'reading')}."
     return Table(title, ["", "MAPE", "of the mean", "MSE", "MPE"], rows)
 
 
-def _as_lines(table: Table) -> list[str]:
-    return [
-        table.title,
-        *(f"{name:16}{''.join(f'{cell:>13}' for cell in cells)}" for name, *cells in (table.headers, *table.rows)),
-    ]
+def _errors_row(name: str, errors: Errors) -> list[str]:
+    return [name, _percent(errors.mape), _percent(errors.mape_of_mean), f"{errors.mse:.4g}", _percent(errors.mpe)]
+
+
+def _percent(number: float) -> str:
+    return "-" if math.isnan(number) else f"{number:.2f}%"
+
+
+def _error_lines(errors: Table | None) -> list[str]:
+    """Return the table of errors as lines of text, with its columns aligned."""
+    if errors is None:
+        return ["No reading is left to compare it with persistence."]
+    lines = [errors.title]
+    for name, *cells in [errors.headers, *errors.rows]:
+        aligned = "".join(f"{cell:>13}" for cell in cells)
+        lines.append(f"{name:16}{aligned}")
+    return lines

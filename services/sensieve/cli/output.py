@@ -1,4 +1,4 @@
-"""Alerts for people on a terminal, and for programs elsewhere."""
+"""Printing: tables and alerts for people on a terminal, and JSON Lines for programs."""
 
 import sys
 from collections.abc import Sequence
@@ -9,152 +9,146 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from sensieve import detectors
 from sensieve.alerts.reasons import band_text
-from sensieve.config import Config
 from sensieve.core.text import counted, printable
 from sensieve.core.times import format_duration, from_rfc3339
-from sensieve.detectors.forecasts.turbine import PowerCurve
 from sensieve.diagnostics.explanation import Flag
 from sensieve.engines.in_process import InProcessEngine
 from sensieve.protocol.records import Alert
 
-WEEKDAYS = "Mon Tue Wed Thu Fri Sat Sun"
+WEEKDAYS = "Mon Tue Wed Thu Fri Sat Sun"  # the heading of a `sketch`: four characters for each day
 BARS = "▁▂▃▄▅▆▇█"
 HOURS_PER_BAR = 6
-MOST_WARNINGS = 10
+WIDEST_COLUMN = 32  # characters, in every column but the last
 _COLOURS = {"critical": "bold red", "warning": "yellow", "resolved": "green"}
 
 
 def plain(text: str, style: str = "") -> Text:
-    """Users' text, safe from the terminal and from rich's markup."""
+    """Return users' text in a form that neither the terminal nor rich's markup will act on."""
     return Text(printable(text), style)
 
 
 def print_table(headers: Sequence[str], rows: Sequence[Sequence[str | Text]], title: str = "") -> None:
-    """The last column wraps; the others keep their width."""
-    table = Table(box=None, pad_edge=False, title=plain(title, "bold") if title else None, title_justify="left")
-    for header in headers[:-1]:
-        table.add_column(plain(header), overflow="fold", max_width=32)
-    table.add_column(plain(headers[-1]), ratio=1, overflow="fold")
-    table.expand = True
+    """Print a table as wide as the terminal. The last column wraps; the others keep their width."""
+    heading = plain(title, "bold") if title else None
+    table = Table(box=None, pad_edge=False, title=heading, title_justify="left", expand=True)
+    *narrow_headers, last_header = headers
+    for header in narrow_headers:
+        table.add_column(plain(header), overflow="fold", max_width=WIDEST_COLUMN)
+    table.add_column(plain(last_header), ratio=1, overflow="fold")
+
     for row in rows:
-        table.add_row(*(plain(cell) if isinstance(cell, str) else cell for cell in row))
+        cells = [plain(cell) if isinstance(cell, str) else cell for cell in row]
+        table.add_row(*cells)
     Console().print(table)
 
 
+def print_json(items: Sequence[object]) -> None:
+    """Print each item as a line of JSON."""
+    sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(items))
+
+
 def print_incidents(alerts: Sequence[Alert], title: str = "") -> None:
-    """One row per incident, from its latest message."""
+    """Print a row for each incident, from its latest message. With no alerts, print nothing."""
+    latest = {alert.id: alert for alert in alerts}
     rows: list[list[str | Text]] = [
         [
             short_time(alert.raised_at),
             _subject(alert),
             plain(alert.severity, _COLOURS[alert.severity]),
-            _length(alert),
+            _duration(alert),
             alert.reason,
         ]
-        for alert in {alert.id: alert for alert in alerts}.values()
+        for alert in latest.values()
     ]
     if rows:
         print_table(["raised (UTC)", "sensor", "severity", "lasted", "reason"], rows, title)
 
 
 def print_message(console: Console, alert: Alert) -> None:
-    """One line per message, for a stream."""
-    label = alert.severity if alert.status == "firing" else "resolved"
+    """Print one message of a stream of alerts, on one line."""
+    is_firing = alert.status == "firing"
+    label = alert.severity if is_firing else "resolved"
     when = short_time(alert.ended_at or alert.raised_at)
-    what = alert.reason if alert.status == "firing" or alert.kind == "shift" else f"Lasted: {_length(alert)}."
+    what = alert.reason if is_firing or alert.kind == "shift" else f"Lasted: {_duration(alert)}."
     console.print(
-        plain(when), plain(f"{label:8}", _COLOURS[label]), plain(_subject(alert), "bold"), plain(what), sep="  "
+        plain(when),
+        plain(f"{label:8}", _COLOURS[label]),
+        plain(_subject(alert), "bold"),
+        plain(what),
+        sep="  ",
     )
 
 
 def flag_rows(flags: Sequence[Flag]) -> list[list[str]]:
-    return [
-        [
-            short_time(flag.time),
-            flag.verdict,
-            f"{band_text(flag.value, flag.lower, flag.upper)}; {flag.why}. "
-            f"Score {flag.content_score:.2f} alone, {flag.score:.2f} in context.",
-        ]
-        for flag in flags
-    ]
+    """Return a table row for each flag: when it was, its verdict, and why."""
+    rows = []
+    for flag in flags:
+        band = band_text(flag.value, flag.lower, flag.upper)
+        scores = f"Score {flag.content_score:.2f} alone, {flag.score:.2f} in context."
+        rows.append([short_time(flag.time), flag.verdict, f"{band}; {flag.why}. {scores}"])
+    return rows
 
 
 def sketch(week: Sequence[float]) -> str:
-    """A week of levels from 0 to 1 as bars, to go with WEEKDAYS."""
+    """Draw a week of hourly levels from 0 to 1 as bars, to stand under WEEKDAYS.
+
+    >>> sketch(([0.0] * 6 + [1.0] * 12 + [0.5] * 6) * 7)
+    '▁██▅▁██▅▁██▅▁██▅▁██▅▁██▅▁██▅'
+    """
     levels = np.reshape(week, (-1, HOURS_PER_BAR)).mean(axis=1)
-    return "".join(BARS[int(np.clip(level * len(BARS), 0, len(BARS) - 1))] for level in levels)
+    heights = np.clip(levels * len(BARS), 0, len(BARS) - 1)
+    return "".join(BARS[int(height)] for height in heights)
 
 
-def print_json(items: Sequence[object]) -> None:
-    sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(items))
+def short_time(stamp: str) -> str:
+    """Shorten an RFC 3339 stamp for a table: no zone, no fraction, and no seconds if they are zero.
+
+    >>> short_time("2026-01-05T09:00:00Z"), short_time("2026-01-05T09:00:30.5Z")
+    ('2026-01-05 09:00', '2026-01-05 09:00:30')
+    """
+    to_the_second = stamp[: len("2026-01-05T09:00:00")]
+    return to_the_second.replace("T", " ").removesuffix(":00")
+
+
+def summary(engine: InProcessEngine) -> str:
+    """Return one line that counts the readings, the flags and the incidents of a run."""
+    counts = engine.counts
+    text = (
+        f"{counted(counts['readings'], 'reading')} of {_judged_text(engine)}: "
+        f"{counts['flags']:,} flagged, {counts['cleared']:,} cleared and {counts['raised']:,} raised by context, "
+        f"{counted(counts['incidents'], 'incident')}."
+    )
+    if engine.skipped:
+        causes = ", ".join(f"{count:,} {cause}" for cause, count in engine.skipped.items())
+        text += f" Skipped: {causes}."
+    warming_up = engine.content.sensors.warming_up()
+    if warming_up:
+        text += f" Never scored, being still in warm-up: {counted(warming_up, 'sensor')}."
+    return text
+
+
+def _judged_text(engine: InProcessEngine) -> str:
+    """Return what was judged, such as "3 sensors and 1 machine"."""
+    sensors = engine.content.sensors
+    machines = sensors.machines.by_name
+    machines_in_table = machines.keys() & sensors.table.row_of  # a machine has a row as a sensor does
+    sensor_count = len(sensors.table) - len(machines_in_table)
+
+    parts = []
+    if sensor_count:
+        parts.append(counted(sensor_count, "sensor"))
+    if machines:
+        parts.append(counted(len(machines), "machine"))
+    return " and ".join(parts) or "0 sensors"
 
 
 def _subject(alert: Alert) -> str:
     return alert.sensor_id or f"fleet {alert.fleet}"
 
 
-def _length(alert: Alert) -> str:
+def _duration(alert: Alert) -> str:
     if alert.ended_at is None:
         return "open"
     length = from_rfc3339(alert.ended_at) - from_rfc3339(alert.started_at)
     return format_duration(length) if length else "once"
-
-
-def short_time(stamp: str) -> str:
-    return stamp[:19].replace("T", " ").removesuffix(":00")
-
-
-def summary(pipeline: InProcessEngine) -> str:
-    counts = pipeline.counts
-    sensors = pipeline.content.sensors
-    machines = sensors.machines.by_name
-    subjects = [
-        (len(sensors.table) - len(machines.keys() & sensors.table.row_of), "sensor"),
-        (len(machines), "machine"),
-    ]
-    of = " and ".join(counted(*pair) for pair in subjects if pair[0]) or "0 sensors"
-    text = (
-        f"{counted(counts['readings'], 'reading')} of {of}: "
-        f"{counts['flags']:,} flagged, {counts['cleared']:,} cleared and {counts['raised']:,} raised by context, "
-        f"{counted(counts['incidents'], 'incident')}."
-    )
-    if pipeline.skipped:
-        text += f" Skipped: {', '.join(f'{count:,} {cause}' for cause, count in pipeline.skipped.items())}."
-    if warming_up := sensors.warming_up():
-        text += f" Never scored, being still in warm-up: {counted(warming_up, 'sensor')}."
-    return text
-
-
-def warnings_after(pipeline: InProcessEngine, config: Config) -> list[str]:
-    """Of rules that could not do what they say."""
-    return [*_turbine_warnings(pipeline), *_machine_warnings(pipeline, config)][:MOST_WARNINGS]
-
-
-def _turbine_warnings(pipeline: InProcessEngine) -> list[str]:
-    sensors = pipeline.content.sensors
-    code = detectors.REGISTRY.index(PowerCurve)
-    table = sensors.table.rows
-    rows = np.flatnonzero((table["detector"] == code) & (table["count"] > 0))
-    return [
-        f'"{sensors.table.ids[row]}" had no wind in its own rows or context; put it there, and in its covariates'
-        for row in rows[sensors.states[code].rows["winds"][table["slot"][rows]] == 0].tolist()
-    ]
-
-
-def _machine_warnings(pipeline: InProcessEngine, config: Config) -> list[str]:
-    machines = pipeline.content.sensors.machines.by_name.values()
-    warnings = [
-        f'no sensor is a channel of the machine "{rule.name}"; see docs/learning/machines.md for how they are named'
-        for rule in config.machines[: len(config.settings.machines)]
-        if not any(machine.rule is rule for machine in machines)
-    ]
-    for machine in machines:
-        if (condition := machine.rule.condition) and condition.channel not in machine.channels:
-            warnings.append(f'"{machine.name}" has no channel "{condition.channel}", so it counts as always running')
-        if machine.progress.warm and (unused := [name for name in machine.channels if name not in machine.usual()]):
-            warnings.append(
-                f'"{machine.name}" is judged without {", ".join(unused)}: constant, 0 or 1, or often missing'
-            )
-    return warnings

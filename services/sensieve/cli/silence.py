@@ -1,3 +1,5 @@
+"""`sensieve silence`: add, list and remove maintenance windows, which the workers read from Redis."""
+
 import secrets
 import sys
 from argparse import Namespace
@@ -14,104 +16,171 @@ from sensieve.runtime.clock import wall_clock
 from sensieve.store.connection import Connection
 from sensieve.store.maintenance import MaintenanceStore
 
-LONGEST_COMMENT = 1000
+LONGEST_COMMENT = 1000  # characters
+ID_BYTES = 4  # a window's id is twice as many hexadecimal digits
 
 
 def run(args: Namespace) -> None:
+    """Carry out one action: add, relearn, remove or list."""
     config = load_config(args)
     now = wall_clock()
-    silence = _described(args, config, now) if args.action in ("add", "relearn") else None
-    store = MaintenanceStore(Connection(config.settings))
-    if silence:
-        store.add(silence)
-        print(silence.id)
-        say(f'"{silence.match}": {_effect(silence)}{_span(silence)}.')
-        if silence.start < silence.end <= now:
-            say("warning: that is over, so it concerns only readings of then that are still to come")
+    if args.action in ("add", "relearn"):
+        window = _window_from(args, config, now)  # first, so that a wrong option is named even if Redis is away
+        _add(_open_store(config), window, now)
     elif args.action == "remove":
-        if unknown := sorted(set(args.ids) - {each.id for each in store.load()}):
-            raise InputError(f'there is no silence "{unknown[0]}"; sensieve silence list --all shows their ids')
-        store.remove(args.ids)
+        _remove(_open_store(config), args.ids)
     else:
-        _list([each for each in store.load() if args.all or each.end > now], now, as_json=args.json)
+        windows = [window for window in _open_store(config).load() if args.all or window.end > now]
+        _list(windows, now, as_json=args.json or not sys.stdout.isatty())
 
 
-def _described(args: Namespace, config: Config, now: int) -> MaintenanceWindow:
-    for text, name, longest in (
-        (args.pattern, "the pattern", MAX_ID_LENGTH),
-        (args.comment, "--comment", LONGEST_COMMENT),
-    ):
-        if len(text) > longest or text.encode(errors="replace").decode() != text:
-            raise InputError(f"{name} must be UTF-8 text of at most {longest} characters")
-    if not args.pattern:
-        raise InputError('the pattern is empty; give a sensor, or a glob such as "pump-*"')
-    identity = {"id": secrets.token_hex(4), "match": args.pattern, "comment": args.comment}
-    if args.action == "relearn":
-        return MaintenanceWindow(**identity, created=now, start=now, end=now, relearns=True)
-    start = _time(args.start, "--from", config) if args.start else now // SECOND * SECOND
-    try:
-        end = _time(args.until, "--until", config) if args.until else min(start + parse_duration(args.length), LATEST)
-    except ValueError as error:
-        raise InputError(f"--for: {error}") from None
-    if end <= start:
-        raise InputError(
-            f"--until is not after the start, {short_time(rfc3339(start))} UTC; give a later time, or --from"
-        )
-    return MaintenanceWindow(
-        **identity, created=now, start=start, end=end, learns=not args.no_learn, relearns=args.relearn
-    )
+def _open_store(config: Config) -> MaintenanceStore:
+    return MaintenanceStore(Connection(config.settings))
 
 
-def _time(text: str, option: str, config: Config) -> int:
-    try:
-        moment = datetime.fromisoformat(text.strip())
-        if EARLIEST <= (time := from_datetime(moment.replace(tzinfo=moment.tzinfo or config.zone))) <= LATEST:
-            return time
-    except ValueError:
-        pass
-    raise InputError(
-        f'{option}: "{text}" is not a time; write 2026-01-05T09:00, in the configured zone or with an offset'
-    )
+def _add(store: MaintenanceStore, window: MaintenanceWindow, now: int) -> None:
+    store.add(window)
+    print(window.id)
+    say(f'"{window.match}": {_effect(window)}{_span(window)}.')
+    if window.start < window.end <= now:
+        say("warning: that is over, so it concerns only readings of then that are still to come")
 
 
-def _effect(silence: MaintenanceWindow) -> str:
-    if silence.start == silence.end:
-        return "learns afresh from its next reading"
-    return "no alerts" + ", no learning" * (not silence.learns) + ", then learns afresh" * silence.relearns
+def _remove(store: MaintenanceStore, ids: list[str]) -> None:
+    """Remove these windows, or none if any id is unknown."""
+    unknown = set(ids) - {window.id for window in store.load()}
+    if unknown:
+        raise InputError(f'there is no silence "{min(unknown)}"', fix="sensieve silence list --all shows their ids")
+    store.remove(ids)
 
 
-def _span(silence: MaintenanceWindow) -> str:
-    start, end = (short_time(rfc3339(time)) for time in (silence.start, silence.end))
-    return "" if silence.start == silence.end else f"; from {start} until {end} UTC"
-
-
-def _list(silences: list[MaintenanceWindow], now: int, *, as_json: bool) -> None:
-    states = ["ended" if each.end <= now else "active" if each.start <= now else "planned" for each in silences]
-    if as_json or not sys.stdout.isatty():
-        print_json(
-            [
-                {
-                    "id": each.id,
-                    "match": each.match,
-                    "state": state,
-                    "from": rfc3339(each.start),
-                    "until": rfc3339(each.end),
-                }
-                | {"learn": each.learns, "relearn": each.relearns, "comment": each.comment}
-                for each, state in zip(silences, states, strict=True)
-            ]
-        )
-    elif silences:
-        rows = [
-            [
-                each.id,
-                each.match,
-                state,
-                *(rfc3339(time)[:16].replace("T", " ") for time in (each.start, each.end)),
-                "; ".join(filter(None, [_effect(each), each.comment])),
-            ]
-            for each, state in zip(silences, states, strict=True)
-        ]
+def _list(windows: list[MaintenanceWindow], now: int, *, as_json: bool) -> None:
+    if as_json:
+        print_json([_as_json(window, now) for window in windows])
+    elif windows:
+        rows = [_as_row(window, now) for window in windows]
         print_table(["id", "sensors", "state", "from (UTC)", "until", "effect"], rows)
     else:
         say("There are no silences.")
+
+
+def _window_from(args: Namespace, config: Config, now: int) -> MaintenanceWindow:
+    """Return the window that the options of `add` or `relearn` describe."""
+    _check_text(args.pattern, "the pattern", MAX_ID_LENGTH)
+    _check_text(args.comment, "--comment", LONGEST_COMMENT)
+    if not args.pattern:
+        raise InputError("the pattern is empty", fix='give a sensor, or a glob such as "pump-*"')
+
+    if args.action == "relearn":  # a window of no length
+        start = now
+        end = now
+        learns = True
+        relearns = True
+    else:
+        start = _start_from(args, config, now)
+        end = _end_from(args, config, start)
+        learns = not args.no_learn
+        relearns = args.relearn
+    return MaintenanceWindow(
+        id=secrets.token_hex(ID_BYTES),
+        match=args.pattern,
+        comment=args.comment,
+        created=now,
+        start=start,
+        end=end,
+        learns=learns,
+        relearns=relearns,
+    )
+
+
+def _check_text(text: str, name: str, longest: int) -> None:
+    is_utf8 = text.encode(errors="replace").decode() == text
+    if len(text) > longest or not is_utf8:
+        raise InputError(f"{name} must be UTF-8 text of at most {longest} characters")
+
+
+def _start_from(args: Namespace, config: Config, now: int) -> int:
+    if args.start:
+        return _parse_time(args.start, "--from", config)
+    return now // SECOND * SECOND
+
+
+def _end_from(args: Namespace, config: Config, start: int) -> int:
+    if args.until:
+        end = _parse_time(args.until, "--until", config)
+    else:
+        try:
+            end = min(start + parse_duration(args.length), LATEST)
+        except ValueError as error:
+            raise InputError(f"--for: {error}") from None
+    if end <= start:
+        raise InputError(
+            f"--until is not after the start, {short_time(rfc3339(start))} UTC",
+            fix="give a later time, or --from",
+        )
+    return end
+
+
+def _parse_time(text: str, option: str, config: Config) -> int:
+    """Return the event time of an ISO 8601 stamp. One with no offset is in the configured zone."""
+    not_a_time = InputError(
+        f'{option}: "{text}" is not a time',
+        fix="write 2026-01-05T09:00, in the configured zone or with an offset",
+    )
+    try:
+        moment = datetime.fromisoformat(text.strip())
+        time = from_datetime(moment.replace(tzinfo=moment.tzinfo or config.zone))
+    except ValueError:
+        raise not_a_time from None
+    if not EARLIEST <= time <= LATEST:
+        raise not_a_time
+    return time
+
+
+def _as_json(window: MaintenanceWindow, now: int) -> dict[str, object]:
+    return {
+        "id": window.id,
+        "match": window.match,
+        "state": _state(window, now),
+        "from": rfc3339(window.start),
+        "until": rfc3339(window.end),
+        "learn": window.learns,
+        "relearn": window.relearns,
+        "comment": window.comment,
+    }
+
+
+def _as_row(window: MaintenanceWindow, now: int) -> list[str]:
+    effect = _effect(window)
+    if window.comment:
+        effect += f"; {window.comment}"
+    return [window.id, window.match, _state(window, now), _to_minute(window.start), _to_minute(window.end), effect]
+
+
+def _state(window: MaintenanceWindow, now: int) -> str:
+    if window.end <= now:
+        return "ended"
+    if window.start <= now:
+        return "active"
+    return "planned"
+
+
+def _effect(window: MaintenanceWindow) -> str:
+    if window.start == window.end:
+        return "learns afresh from its next reading"
+    effects = ["no alerts"]
+    if not window.learns:
+        effects.append("no learning")
+    if window.relearns:
+        effects.append("then learns afresh")
+    return ", ".join(effects)
+
+
+def _span(window: MaintenanceWindow) -> str:
+    if window.start == window.end:
+        return ""
+    return f"; from {short_time(rfc3339(window.start))} until {short_time(rfc3339(window.end))} UTC"
+
+
+def _to_minute(time: int) -> str:
+    return rfc3339(time)[: len("2026-01-05T09:00")].replace("T", " ")

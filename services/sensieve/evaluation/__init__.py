@@ -1,1 +1,1 @@
-"""Measures of how well scores match known faults."""
+"""Measures of how well scores and alerts match known faults, and of how good forecasts are."""

@@ -1,9 +1,7 @@
-"""Forecasts of one series by each model, each made from the rows before it alone."""
+"""Forecasts of one series by each model. Every forecast is made from the rows before it alone."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from itertools import pairwise
-from zoneinfo import ZoneInfo
 
 import msgspec
 import numpy as np
@@ -13,108 +11,67 @@ from sensieve.config import Config
 from sensieve.config.settings import Rule
 from sensieve.content.stage import ContentStage
 from sensieve.core.arrays import Array
-from sensieve.core.errors import InputError
-from sensieve.core.times import DAY, HOUR, LATEST, from_local, to_local
+from sensieve.core.times import HOUR
 from sensieve.detectors.forecasts.gpr import Gpr
 from sensieve.detectors.forecasts.svr import Svr
 from sensieve.detectors.forecasts.turbine import PowerCurve
+from sensieve.evaluation.series import Forecast, Series
 from sensieve.forecasting import gpr, intervals, svr
-from sensieve.forecasting.power_curve import Curve
 from sensieve.protocol.records import Batch, Context
 from sensieve.protocol.scored import as_sent
 
-TRIED_ORIGINS, TRIED_SHARE = 100, 0.3  # of the latest rows, from which forecasts are tried for a horizon's interval
 FEWEST_ERRORS = 20  # behind an interval
-LONGEST_TRIED = 400  # steps
-MONTH = 30.44 * DAY
 
+# The intervals past the end come from trials: forecasts from earlier rows, their origins, whose errors are known.
+MOST_TRIALS = 100
+TRIAL_SHARE = 0.3  # of the rows, the latest, among which the origins lie
+LONGEST_TRIAL = 400  # steps
 
-@dataclass(frozen=True)
-class Series:
-    name: str
-    times: Array  # rising
-    values: Array  # finite
-    covariate: Array  # NaN where there is none
-    zone: ZoneInfo
-
-    def future(self, steps: int) -> Array:
-        """The next times. Days, months and years go by the calendar."""
-        cadence = int(np.median(np.diff(self.times[-1000:])))
-        ahead = np.arange(1, steps + 1)
-        if int(self.times[-1]) + steps * cadence * 1.1 > LATEST:
-            raise InputError(f"{steps:,} steps would pass the year 9999; lower --horizon")
-        last = to_local(self.times[-1:], self.zone)
-        if (months := round(cadence / MONTH)) and abs(cadence - months * MONTH) < 2.5 * DAY and cadence % (7 * DAY):
-            month = last.astype("M8[us]").astype("M8[M]")
-            start, end, starts, ends = (
-                (month + n).astype("M8[us]").astype(np.int64) for n in (0, 1, months * ahead, months * ahead + 1)
-            )
-            at_end = end - last <= DAY
-            return from_local(
-                np.where(at_end, ends - (end - last), np.minimum(starts + last - start, ends - DAY + last % DAY)),
-                self.zone,
-            )
-        if cadence % DAY == 0:
-            return from_local(last + cadence * ahead, self.zone)
-        return np.asarray(self.times[-1] + cadence * ahead)
-
-
-@dataclass(frozen=True)
-class Forecast:
-    times: Array
-    actual: Array  # NaN in the future
-    expected: Array
-    lower: Array
-    upper: Array
-
-    @classmethod
-    def around(cls, times: Array, actual: Array, expected: Array, reach: Array) -> "Forecast":
-        return cls(times, actual, expected, expected - reach, expected + reach)
-
-    def not_below(self, floor: float | Array) -> "Forecast":
-        return Forecast(self.times, self.actual, *np.maximum([self.expected, self.lower, self.upper], floor))
-
-    def as_power(self, curve: Curve, measured: Array | None) -> "Forecast":
-        """Against `measured` power, the interval also allows for the turbine's scatter about its curve."""
-        expected, (least, most) = curve.power(self.expected), curve.between(self.lower, self.upper)
-        scatter = 0.0 if measured is None else intervals.SIGMAS * np.interp(self.expected, curve.speeds, curve.spreads)
-        lower = expected - np.hypot(expected - least, scatter)
-        upper = expected + np.hypot(most - expected, scatter)
-        actual = curve.power(self.actual) if measured is None else measured
-        return Forecast(self.times, actual, expected, np.maximum(lower, 0.0), upper)
+COVARIATE_KEY = "x"  # under which a detector finds the series' covariate in each reading's context
 
 
 class Forecaster(ABC):
+    """One model, bound to one series. `forecaster` makes it, for `sensieve forecast` and the benchmarks.
+
+    The caller must give it at least `fewest_rows` to learn from.
+    """
+
     fewest_rows: int
-    chosen = ""  # what the first fit came to, for people
+    chosen = ""  # what the first fit of `one_step` came to, for people
 
     def __init__(self, series: Series) -> None:
         self.series = series
 
     @abstractmethod
     def one_step(self, train: int) -> Forecast:
-        """Of each row after the first so many."""
+        """Forecast each row after the first `train` rows, from all the rows before it."""
 
     @abstractmethod
     def ahead(self, steps: int) -> Forecast:
-        """Past the end."""
+        """Forecast so many steps past the end of the series."""
 
-    def _tried(self, steps: int, earliest: int) -> tuple[Array, int]:
-        """Where to try forecasts from, and of how many steps, so that their errors give the intervals."""
+    def _plan_trials(self, steps: int, earliest: int) -> tuple[Array, int]:
+        """Return the origins of the trials for a horizon of `steps`, and how many steps each trial has."""
         count = len(self.series.values)
-        first = max(earliest, count - max(int(TRIED_SHARE * count), 2 * FEWEST_ERRORS))
-        steps = max(min(steps, LONGEST_TRIED, (count - first) // 2), 1)
-        return np.unique(np.linspace(first, count - steps, TRIED_ORIGINS).astype(np.int64)), steps
+        latest_rows = max(int(TRIAL_SHARE * count), 2 * FEWEST_ERRORS)
+        first = max(earliest, count - latest_rows)
+        length = max(min(steps, LONGEST_TRIAL, (count - first) // 2), 1)
+        origins = np.linspace(first, count - length, MOST_TRIALS).astype(np.int64)
+        return np.unique(origins), length
 
-    def _past_the_end(self, expected: Array, origins: Array, tried: Array) -> Forecast:
-        errors = self.series.values[origins[:, None] + np.arange(tried.shape[1])] - tried
+    def _past_the_end(self, expected: Array, origins: Array, trials: Array) -> Forecast:
+        """Give `expected` its interval. `trials` has a row of forecasts for each origin."""
+        _, length = trials.shape
+        actual = self.series.values[origins[:, None] + np.arange(length)]
         steps = len(expected)
-        return Forecast.around(
-            self.series.future(steps), np.full(steps, np.nan), expected, intervals.reaches_ahead(errors, steps)
-        )
+        times = self.series.future(steps)
+        reach = intervals.reaches_ahead(actual - trials, steps)
+        return Forecast.around(times, np.full(steps, np.nan), expected, reach)
 
 
 class _SupportVectors(Forecaster):
+    """The model `svr`. It is fitted again as often as the detector would be."""
+
     fewest_rows = svr.FEWEST_ROWS
 
     def __init__(self, series: Series, settings: Svr) -> None:
@@ -123,113 +80,159 @@ class _SupportVectors(Forecaster):
 
     def one_step(self, train: int) -> Forecast:
         values = self.series.values
-        parts = []
-        fits = [train]
-        while fits[-1] < len(values):
-            fits.append(min(fits[-1] + self._settings.interval(fits[-1]), len(values)))
-        first = self._fit(train)
+        first_fit = self._fit(train)
+        self.chosen = svr.describe(first_fit.model[0])
+
         trust = np.zeros(1, svr.TRUST)
-        for start, stop in pairwise(fits):
-            model = (first if start == train else self._fit(start)).model
-            parts.append(svr.follow(model, trust, values, start, stop))
+        parts = []
+        start = train
+        while start < len(values):
+            stop = min(start + self._settings.interval(start), len(values))
+            fit = first_fit if start == train else self._fit(start)
+            parts.append(svr.follow(fit.model, trust, values, start, stop))
+            start = stop
         expected = np.concatenate(parts)
-        self.chosen = svr.describe(first.model[0])
-        reach = intervals.reaches(np.r_[first.errors, values[train:] - expected])[len(first.errors) :]
+
+        # The first fit's own errors give the first forecasts their intervals.
+        errors = np.concatenate([first_fit.errors, values[train:] - expected])
+        reach = intervals.reaches(errors)[len(first_fit.errors) :]
         return Forecast.around(self.series.times[train:], values[train:], expected, reach)
 
     def ahead(self, steps: int) -> Forecast:
-        values, (origins, length) = self.series.values, self._tried(steps, svr.FEWEST_ROWS // 2)
-        earlier = self._fit(origins[0]).model
+        values = self.series.values
+        count = len(values)
+        origins, length = self._plan_trials(steps, earliest=svr.FEWEST_ROWS // 2)
+
+        # The trials use a model that has seen none of their rows. Following it to the end sets `trust`.
+        earlier_model = self._fit(origins[0]).model
         trust = np.zeros(1, svr.TRUST)
-        svr.follow(earlier, trust, values, origins[0], len(values))
-        tried = svr.paths(earlier, trust, values, origins, length)
-        expected = svr.paths(self._fit(len(values)).model, trust, values, np.array([len(values)]), steps)[0]
-        return self._past_the_end(expected, origins, tried)
+        svr.follow(earlier_model, trust, values, origins[0], count)
+        trials = svr.paths(earlier_model, trust, values, origins, length)
+
+        [expected] = svr.paths(self._fit(count).model, trust, values, np.array([count]), steps)
+        return self._past_the_end(expected, origins, trials)
 
     def _fit(self, rows: int) -> svr.Fit:
         return svr.fit(self.series.values[:rows], self._settings.kind, by_trend=self._settings.by_trend)
 
 
 class _GaussianProcess(Forecaster):
+    """The model `gpr`. It gives its own intervals, so it needs no trials."""
+
     fewest_rows = gpr.FEWEST_ROWS
 
     def __init__(self, series: Series, settings: Gpr) -> None:
         super().__init__(series)
-        self._settings, self._quantiles = settings, gpr.quantiles(intervals.SIGMAS)
+        self._settings = settings
+        self._quantiles = gpr.quantiles(intervals.SIGMAS)
 
     def one_step(self, train: int) -> Forecast:
         times = self.series.times
         values = self.series.values
-        rows = []
-        due = train
+        parts = []
+        next_fit = train
         for row in range(train, len(values)):
-            if row == due:
+            if row == next_fit:
                 model = self._fit(row)
-                due = row + self._settings.interval(row)
+                next_fit = row + self._settings.interval(row)
                 self.chosen = self.chosen or gpr.describe(model[0])
-            rows.append(self._forecast(model, row, times[row : row + 1]))
-        return Forecast(times[train:], values[train:], *np.concatenate(rows).T)
+            parts.append(self._forecast(model, row, times[row : row + 1]))
+        expected, lower, upper = np.concatenate(parts).T
+        return Forecast(times[train:], values[train:], expected, lower, upper)
 
     def ahead(self, steps: int) -> Forecast:
         count = len(self.series.values)
         times = self.series.future(steps)
-        return Forecast(times, np.full(steps, np.nan), *self._forecast(self._fit(count), count, times).T)
+        expected, lower, upper = self._forecast(self._fit(count), count, times).T
+        return Forecast(times, np.full(steps, np.nan), expected, lower, upper)
 
     def _fit(self, rows: int) -> Array:
         return gpr.fit(self.series.times[:rows], self.series.values[:rows], self._settings.optimiser)
 
     def _forecast(self, model: Array, rows: int, future: Array) -> Array:
-        times, values = (each[:rows][-gpr.WINDOW :] for each in (self.series.times, self.series.values))
+        """From the first so many rows, return the expected value and its two bounds for each future time."""
+        window = slice(max(rows - gpr.WINDOW, 0), rows)
+        times = self.series.times[window]
+        values = self.series.values[window]
         return gpr.forecast(model, times, values, future, self._quantiles[len(values)])
 
 
 class _Expectation(Forecaster):
-    """What any other detector expects. It learns from every row, as it would in a worker."""
+    """What any other detector expects. It runs in a content stage and learns from every row, as in a worker."""
 
     def __init__(self, series: Series, rule: Rule, config: Config) -> None:
         super().__init__(series)
-        detector = detectors.build(rule)
-        rule = msgspec.structs.replace(
-            rule, match="*", cleanse=False, covariates=["x"], warmup=detector.least_warmup, expire_after="99999w"
+        self._warmup = detectors.build(rule).least_warmup
+        self.fewest_rows = self._warmup + FEWEST_ERRORS
+        only_rule = msgspec.structs.replace(
+            rule,
+            match="*",
+            cleanse=False,
+            covariates=[COVARIATE_KEY],
+            warmup=self._warmup,
+            expire_after="99999w",
         )
-        self._config = Config(
-            msgspec.structs.replace(config.settings, sensors=[rule], machines=[], timezone=series.zone.key)
-        )
-        self.fewest_rows = detector.least_warmup + FEWEST_ERRORS
-        count = len(series.values)
-        known = series.covariate.tolist()
-        context: list[Context | None] | None = [{"x": each} for each in known] if np.isfinite(known).any() else None
-        self._batch = Batch(
-            [series.name], np.zeros(count, np.intp), series.times, series.values, np.arange(count), context
-        )
+        settings = msgspec.structs.replace(config.settings, sensors=[only_rule], machines=[], timezone=series.zone.key)
+        self._config = Config(settings)
+        self._batch = _as_batch(series)
 
     def one_step(self, train: int) -> Forecast:
         values = self.series.values
         readings = ContentStage(self._config).process(self._batch).readings
         expected = np.full(len(values), np.nan)
         expected[readings["position"]] = as_sent(readings, "expected")
-        began = min(int(np.isfinite(expected).argmax()) or train, train - FEWEST_ERRORS)
-        expected = np.where(np.isfinite(expected), expected, np.roll(values, 1))  # a meter that was just found or reset
-        reach = intervals.reaches((values - expected)[began:])[train - began :]
+
+        # Errors count from the first expectation, or from early enough that the first interval has some behind it.
+        has_expectation = np.isfinite(expected)
+        first_expectation = int(has_expectation.argmax()) or train
+        first_error = min(first_expectation, train - FEWEST_ERRORS)
+
+        # Where there is none, as for a meter that was just found or reset, the previous value stands in.
+        expected = np.where(has_expectation, expected, np.roll(values, 1))
+        errors = (values - expected)[first_error:]
+        reach = intervals.reaches(errors)[train - first_error :]
         return Forecast.around(self.series.times[train:], values[train:], expected[train:], reach)
 
     def ahead(self, steps: int) -> Forecast:
-        stage, (origins, length) = ContentStage(self._config), self._tried(steps, self.fewest_rows - FEWEST_ERRORS + 1)
-        last = None
+        stage = ContentStage(self._config)
+        count = len(self._batch)
+        origins, length = self._plan_trials(steps, earliest=self._warmup + 1)
+
+        # Feed the stage up to each origin in turn, and at last to the end, and ask what it expects from there.
+        last_reading = None
         paths = []
-        for start, stop in pairwise([0, *origins.tolist(), count := len(self._batch)]):
+        for start, stop in pairwise([0, *origins.tolist(), count]):
             readings = stage.process(self._batch[start:stop]).readings
-            last = readings[-1:] if len(readings) else last
-            assert last is not None
+            if len(readings):
+                last_reading = readings[-1:]
+            assert last_reading is not None
             times = self.series.times[stop : stop + length] if stop < count else self.series.future(steps)
-            path = stage.expect(self.series.name, last, times)
-            if np.isfinite(last["register"][0]):  # it expects the usage per hour
-                path = last["register"] + np.cumsum(path * np.diff(times, prepend=last["time"]) / HOUR)
+            path = self._expected_path(stage, last_reading, times)
             paths.append(np.where(np.isfinite(path), path, self.series.values[stop - 1]))
-        return self._past_the_end(paths[-1], origins, np.array(paths[:-1]))
+
+        *trials, expected = paths
+        return self._past_the_end(expected, origins, np.array(trials))
+
+    def _expected_path(self, stage: ContentStage, last_reading: Array, times: Array) -> Array:
+        """Return the values that the stage expects at these times, with nothing after its last reading."""
+        path = stage.expect(self.series.name, last_reading, times)
+        [register] = last_reading["register"]
+        if np.isfinite(register):  # a cumulative meter, whose detector expects the usage per hour
+            usage = path * np.diff(times, prepend=last_reading["time"]) / HOUR
+            path = last_reading["register"] + np.cumsum(usage)
+        return path
+
+
+def _as_batch(series: Series) -> Batch:
+    count = len(series.values)
+    context: list[Context | None] | None = None
+    if np.isfinite(series.covariate).any():
+        context = [{COVARIATE_KEY: number} for number in series.covariate.tolist()]
+    return Batch([series.name], np.zeros(count, np.intp), series.times, series.values, np.arange(count), context)
 
 
 def forecaster(series: Series, rule: Rule, config: Config) -> Forecaster:
+    """Return the forecaster for the rule's detector."""
     detector = detectors.build(rule)
     if isinstance(detector, Svr):
         return _SupportVectors(series, detector)
@@ -239,4 +242,5 @@ def forecaster(series: Series, rule: Rule, config: Config) -> Forecaster:
 
 
 def model_names() -> list[str]:
+    """Return the detectors that can forecast: all but the power curve, which would need the future wind."""
     return [name for name in (*detectors.NAMES, *detectors.plugins.names()) if name != PowerCurve.name]
