@@ -121,3 +121,10 @@ def test_cleansing_forecasts_missing_and_next_readings_and_changes_no_score(dete
         return
     np.testing.assert_allclose(rows["forecast"][600:-1], rows["expected"][601:], rtol=0.02)
     np.testing.assert_array_equal(rows["forecast"][600:700], rows["expected"][601:701])
+
+
+def test_a_sensor_that_has_learned_nothing_can_be_explained(detector):
+    built = build(Rule(detector=detector))
+    states = np.zeros(1, built.state)
+    assert all(isinstance(number, float) for number in built.baseline(states[0]).values())
+    assert not any(states.tobytes())

@@ -7,7 +7,7 @@ import pytest
 
 from sensieve.content.stage import ContentStage
 from sensieve.core.times import DAY, EARLIEST, HOUR, LATEST, MINUTE, SECOND, from_datetime
-from sensieve.detectors.load import regression
+from sensieve.detectors.load import design
 from sensieve.detectors.load.thresholds import _load_at, percentage_error
 from signals import MONDAY, configured, fleet, judged_load, load_and_heat, noise
 
@@ -25,7 +25,7 @@ def terms_of(times, heat, lags, state):
     own = np.column_stack([powers[:, 0], weekdays, powers[:, 1:]])
     by_month, by_hour = months[:, :, None] * powers[:, None], hours[:, :, None] * own[:, None]
     shared = [powers[:, 0], trend, lags, powers[:, 1:], weekdays, by_month.reshape(len(times), -1)]
-    ridge = np.concatenate([regression.SHARED_RIDGE, np.tile(regression.OWN_RIDGE[:-1], 24)])
+    ridge = np.concatenate([design.SHARED_RIDGE, np.tile(design.OWN_RIDGE[:-1], 24)])
     return np.column_stack([*shared, by_hour.reshape(len(times), -1)]), ridge
 
 
@@ -136,6 +136,6 @@ def test_months_are_the_calendars():
     leap_day = from_datetime(datetime(2000, 2, 29, 23, 59, tzinfo=UTC))
     times = np.array([leap_day, leap_day + MINUTE, MONDAY, *range(EARLIEST, LATEST, 1237 * DAY + HOUR)])
     assert (
-        list(map(regression.month_of, times.tolist()))
+        list(map(design.month_of, times.tolist()))
         == (times.astype("datetime64[us]").astype("datetime64[M]").astype(int) % 12).tolist()
     )

@@ -1,6 +1,17 @@
-"""The four methods of Luo, Hong and Yue (2018). Each is a model and a threshold, as in their section 5.1."""
+"""The four load detectors of Luo, Hong and Yue (2018). Each is a model and a threshold, as in their section 5.1.
 
-import math
+    means.py           the model of `naive` and `seasonal-naive`
+    regression.py      the model of `vanilla` and `drm`, which uses the next three
+    design.py          its terms
+    fitting.py         keeps its fit true to the window
+    least_squares.py   solves it
+    thresholds.py      the fixed and the adaptive threshold
+    window.py          the past readings that a model rests on
+    moments.py         a mean and a deviation over those
+
+docs/learning/load.md has the methods, and what is added to the paper's.
+"""
+
 from typing import ClassVar
 
 import numpy as np
@@ -9,29 +20,38 @@ from sensieve.config.settings import Rule
 from sensieve.core.arrays import Array, Row
 from sensieve.core.errors import InputError
 from sensieve.detectors.base import BatchDetector
-from sensieve.detectors.load import means, regression
-from sensieve.detectors.load.least_squares import TERMS
+from sensieve.detectors.load import design, fitting, least_squares, means, moments, regression
 from sensieve.detectors.load.thresholds import Threshold
 
 FIXED_SHARE = 0.2  # the paper's h for Xie's method
 
 
 class _PaperMethod(BatchDetector):
+    """What the four methods share: their defaults, and the choice of a threshold."""
+
     default_warmup = 200  # of hourly readings, a little over one of each hour of the week
     least_warmup = 8
     default_sigmas = 4.0  # where the paper's own sweep has its lowest error; its Table 2 uses 2
     default_band: ClassVar[str] = "adaptive"
-    seasonal = for_load = True
+    seasonal = True
+    for_load = True
     covariate = "temperature"
     options: ClassVar[tuple[str, ...]] = ("band", "closed_loop")
 
     def __init__(self, rule: Rule) -> None:
         super().__init__(rule)
-        fixed = (rule.band or self.default_band) == "fixed"
-        if fixed and rule.probability is not None:
-            raise InputError(f"a fixed band has no probability; set threshold to a share, such as {FIXED_SHARE}")
-        width = (rule.threshold or FIXED_SHARE) / (rule.sensitivity or 1.0) if fixed else self.sigmas
-        self.threshold = Threshold(fixed, float(width), rule.closed_loop is not False)
+        band = rule.band or self.default_band
+        is_fixed = band == "fixed"
+        width = _fixed_width(rule) if is_fixed else self.sigmas
+        closed_loop = True if rule.closed_loop is None else rule.closed_loop
+        self.threshold = Threshold(is_fixed, float(width), closed_loop)
+
+
+def _fixed_width(rule: Rule) -> float:
+    """Return the percentage error that scores 1 under a fixed threshold, as a share."""
+    if rule.probability is not None:
+        raise InputError("a fixed band has no probability", fix=f"set threshold to a share, such as {FIXED_SHARE}")
+    return (rule.threshold or FIXED_SHARE) / (rule.sensitivity or 1.0)
 
 
 class Naive(_PaperMethod):
@@ -40,13 +60,11 @@ class Naive(_PaperMethod):
     name = "naive"
     default_memory = "365d"
     state = means.STATE
-    hourly: ClassVar[bool] = False
+    hourly: ClassVar[bool] = False  # each hour of the day has its own mean
 
     @staticmethod
     def baseline(state: Row) -> dict[str, float]:
-        count, total, squares = state["moments"][means.ALL].tolist()
-        mean = total / max(count, 1)
-        deviation = math.sqrt(max(squares / max(count, 1) - mean**2, 0))
+        mean, deviation = moments.summary(state["moments"][means.ALL_HOURS])
         return {"mean": float(state["centre"] + mean), "deviation": deviation, "window": float(state["size"])}
 
     def score(self, states: Array, slots: Array, readings: Array, chosen: Array) -> None:
@@ -68,25 +86,25 @@ class Vanilla(_PaperMethod):
     default_band = "fixed"
     state = regression.STATE
     options = (*_PaperMethod.options, "robust")
-    lagged: ClassVar[bool] = False
+    lagged: ClassVar[bool] = False  # the previous load is one of the terms
 
     def __init__(self, rule: Rule) -> None:
         super().__init__(rule)
-        self._model = regression.Model(self.memory, self.lagged, bool(rule.robust))
+        self._model = fitting.Model(self.memory, self.lagged, bool(rule.robust))
 
     @staticmethod
     def baseline(state: Row) -> dict[str, float]:
-        count, total, squares = state["errors"].tolist()
-        mean = total / max(count, 1)
+        mean, deviation = moments.summary(state["errors"])
         return {
             "mean error in %": 100 * mean,
-            "deviation in %": 100 * math.sqrt(max(squares / max(count, 1) - mean**2, 0)),
-            "weight of the last load": float(state["beta"][regression.LAG]),
+            "deviation in %": 100 * deviation,
+            "weight of the last load": float(state["beta"][design.LAG]),
             "window": float(state["size"]),
         }
 
     def score(self, states: Array, slots: Array, readings: Array, chosen: Array) -> None:
-        regression.score(states, slots, readings, chosen, self.threshold, self._model, np.zeros(1, TERMS))
+        scratch = np.zeros(1, least_squares.TERMS)
+        regression.score(states, slots, readings, chosen, self.threshold, self._model, scratch)
 
 
 class Drm(Vanilla):

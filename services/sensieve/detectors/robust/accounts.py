@@ -1,258 +1,136 @@
 """Rival accounts of the open readings: for each, which were wrong and in what way, and so what the true loads were.
 
-Given its verdicts, an account is a Kalman filter over the true loads and the latest error of the meter. Each reading
-splits every account by the ways in which it may be wrong, and the likeliest few are kept, in order.
+Each reading splits every account by the ways in which it may be wrong, and the likeliest few are kept, in order.
+At each step, call `predict`, and then either `observe` or `skip`.
 """
 
 import math
 
 from sensieve.core.arrays import Array, Row
 from sensieve.core.compiled import helper
-from sensieve.detectors.robust import corruption, model
-from sensieve.detectors.robust.corruption import ANY, AS_BEFORE, ASTRAY, CLEAN, USUAL_RISE, WAYS
-from sensieve.detectors.robust.model import LAGS, OPEN
+from sensieve.detectors.robust import kalman, likelihood
+from sensieve.detectors.robust.kalman import OFFSET, SIZE
+from sensieve.detectors.robust.likelihood import LIKELIEST
+from sensieve.detectors.robust.ways import ALL_RIGHT, AS_BEFORE, OPEN, RIGHT, WAYS, is_wrong, with_newest
 
-ACCOUNTS = 12
-OFFSET = OPEN  # after the loads: by how much the last one was wrong
-SIZE = OPEN + 1
+ACCOUNTS = 12  # the most that are kept
+UNLIKELY = 25.0  # in log odds; an account that is so far behind the likeliest is dropped
 DISTINCT = WAYS**3  # accounts that agree on the last three verdicts forecast alike, so the likelier stands for both
-UNLIKELY = 25.0  # in log odds, against the likeliest
 
-# Of Student's t for a forecast's error, by Geary's ratio of the sensor's errors, which is 0.798 for Gaussian ones.
-LEAST_FREEDOM = 6.0
-MOST_FREEDOM = 30.0
-HEAVY_RATIO = 0.765
-LIGHT_RATIO = 0.79
-MORE_FREEDOM = 12.0  # times the share of wrong loads: among many of those, a large error is less readily believed
-PEAK = 0.385  # of its density, near enough for all of those
-ANY_SIGMAS = 15.0  # the scale of Cauchy's distribution, for a load that is wrong by any amount
-DRIFT = 0.1  # of a lasting offset in each step, in standard deviations
-PROPORTIONAL = 0.75
-FARTHEST_SIGMAS = 40
-
-FIELDS = [
-    ("accounts", "i8"),
+_BY_ACCOUNT = [
     ("likelihoods", "f8", (ACCOUNTS,)),  # logarithms, against the likeliest
-    ("ways", "i8", (ACCOUNTS,)),  # digits in base WAYS, the newest last
-    ("runs", "i8", (ACCOUNTS,)),  # of wrong loads
-    ("means", "f8", (ACCOUNTS, SIZE)),
+    ("ways", "i8", (ACCOUNTS,)),  # its verdicts; see ways.py
+    ("runs", "i8", (ACCOUNTS,)),  # how many loads in a row it takes for wrong
+    ("means", "f8", (ACCOUNTS, SIZE)),  # see kalman.py
     ("covariances", "f8", (ACCOUNTS, SIZE, SIZE)),
 ]
-WORK = [*FIELDS[1:], ("split", "f8", (ACCOUNTS, WAYS)), ("gain", "f8", (SIZE,))]
+FIELDS = [
+    ("accounts", "i8"),  # how many there are now
+    *_BY_ACCOUNT,
+]
+
+# Room to work in, which is never stored.
+WORK = [
+    *_BY_ACCOUNT,  # the new accounts, while the old ones are still needed
+    ("splits", "f8", (ACCOUNTS, WAYS)),  # the table of `likelihood.weigh`
+    *kalman.WORK,
+]
 
 
 @helper
 def start(sensor: Row, load: float, variance: float) -> None:
+    """Begin with one account, in which every open load is about this."""
     keep_likeliest(sensor)
-    sensor.likelihoods[0] = 0.0
+    sensor.likelihoods[LIKELIEST] = 0.0
     for lag in range(OPEN):
-        sensor.means[0, lag] = load
-        sensor.covariances[0, lag, lag] = variance
+        sensor.means[LIKELIEST, lag] = load
+        sensor.covariances[LIKELIEST, lag, lag] = variance
 
 
 @helper
 def keep_likeliest(sensor: Row) -> None:
-    """As the truth."""
+    """Take the likeliest account's loads for the truth, and drop the other accounts."""
     sensor.accounts = 1
-    sensor.ways[0] = CLEAN
-    sensor.runs[0] = 0
-    sensor.means[0, OFFSET] = 0.0
-    sensor.covariances[0][:] = 0.0
+    sensor.ways[LIKELIEST] = ALL_RIGHT
+    sensor.runs[LIKELIEST] = 0
+    sensor.means[LIKELIEST, OFFSET] = 0.0
+    sensor.covariances[LIKELIEST][:] = 0.0
 
 
 @helper
-def predict(sensor: Row, work: Row, variance: float) -> None:
-    """Each account takes its forecast for the newest load."""
+def predict(sensor: Row, noise_variance: float, work: Row) -> None:
+    """Let each account take its forecast for the newest load. `noise_variance` is that of the load's own noise."""
     for account in range(sensor.accounts):
-        means = sensor.means[account]
-        covariances = sensor.covariances[account]
-        gain = work.gain
-        forecast = model.forecast(sensor, work, means)
-        own = 0.0
-        for row in range(SIZE):
-            gain[row] = 0.0
-            for lag in range(LAGS):
-                gain[row] += work.carry[lag] * covariances[lag, row]
-        for lag in range(LAGS):
-            own += work.carry[lag] * gain[lag]
-        kept = min((2 * sensor.swing) ** 2 / own, 1.0) if own > 0 else 0.0  # an unstable regression's would explode
-        for row in range(OFFSET, 0, -1):
-            earlier = row - (row < OFFSET)
-            means[row] = means[earlier]
-            for column in range(OFFSET, 0, -1):
-                covariances[row, column] = covariances[earlier, column - (column < OFFSET)]
-        for row in range(1, SIZE):
-            covariances[0, row] = covariances[row, 0] = gain[row - (row < OFFSET)] * math.sqrt(kept)
-        means[0] = forecast
-        covariances[0, 0] = kept * max(own, 0.0) + variance
-        # An offset may be a share of the load, or not.
-        change = means[OFFSET] * (corruption.unit(sensor, forecast) / corruption.unit(sensor, means[1]) - 1)
-        means[OFFSET] += PROPORTIONAL * change
-        covariances[OFFSET, OFFSET] += (change / 2) ** 2
-        if not sensor.ways[account]:  # nothing is wrong, so there is no offset to carry on
-            means[OFFSET] = covariances[OFFSET, :] = covariances[:, OFFSET] = 0.0
+        kalman.predict(sensor, account, noise_variance, work)
 
 
 @helper
 def skip(sensor: Row) -> None:
-    """There is no reading. What was said of the last one holds."""
+    """End a step that has no reading. What each account said of the last load goes for this one too."""
     for account in range(sensor.accounts):
-        sensor.ways[account] = (sensor.ways[account] * WAYS + AS_BEFORE * (sensor.runs[account] > 0)) % WAYS**OPEN
+        way = AS_BEFORE if sensor.runs[account] > 0 else RIGHT
+        sensor.ways[account] = with_newest(sensor.ways[account], way)
 
 
 @helper
-def _offset(sensor: Row, account: int, way: int) -> tuple[float, float, float]:
-    """If the load is wrong in this way: the offset's mean, its variance, and its covariance with the true load."""
-    covariances = sensor.covariances[account]
-    if way == AS_BEFORE:
-        drift = (DRIFT * DRIFT) * covariances[0, 0]
-        return sensor.means[account, OFFSET], covariances[OFFSET, OFFSET] + drift, covariances[0, OFFSET]
-    if way < USUAL_RISE:
-        return 0.0, 0.0, 0.0
-    unit = corruption.unit(sensor, sensor.means[account, 0])
-    side = way - USUAL_RISE
-    return sensor.usual_size[side] * unit, (sensor.usual_scatter[side] * unit) ** 2, 0.0
+def observe(sensor: Row, value: float, noise_variance: float, trusted: bool, work: Row) -> None:
+    """End a step with its reading: split the accounts, and keep the likeliest. A `trusted` value can only be right."""
+    splits = work.splits
+    likelihood.weigh(sensor, value, splits)
 
-
-@helper
-def _freedom(sensor: Row) -> float:
-    lightness = (sensor.bulk[0] / math.sqrt(sensor.bulk[1]) - HEAVY_RATIO) / (LIGHT_RATIO - HEAVY_RATIO)
-    own = LEAST_FREEDOM * (MOST_FREEDOM / LEAST_FREEDOM) ** min(lightness, 1.0) if lightness > 0 else LEAST_FREEDOM
-    return float(own + MORE_FREEDOM * corruption.share(sensor))
-
-
-@helper
-def _split(sensor: Row, value: float, split: Array) -> None:
-    """The log likelihood of each account and way."""
-    scale = ANY_SIGMAS * math.sqrt(sensor.covariances[0, 0, 0])
-    freedom = _freedom(sensor)
-    for account in range(sensor.accounts):
-        error = value - sensor.means[account, 0]
-        own = sensor.covariances[account, 0, 0]
-        for way in range(WAYS):
-            chance = corruption.chance(sensor, way, sensor.ways[account])
-            if chance <= 0:
-                split[account, way] = -math.inf
-            elif way in (ANY, ASTRAY):
-                split[account, way] = math.log(chance / (math.pi * scale)) - math.log1p((error / scale) ** 2)
-            else:
-                mean, variance, shared = _offset(sensor, account, way)
-                total = max(own + variance + 2 * shared, 1e-6 * own)
-                tail = math.log1p((error - mean) ** 2 / (total * freedom))
-                split[account, way] = math.log(PEAK * chance / math.sqrt(total)) - (freedom + 1) / 2 * tail
-            split[account, way] += sensor.likelihoods[account]
-
-
-@helper
-def odds_of_wrong(sensor: Row, value: float, work: Row) -> float:
-    """The logarithm, by the likeliest account that says so against the likeliest that does not."""
-    _split(sensor, value, work.split)
-    right = wrong = -math.inf
-    for account in range(sensor.accounts):
-        right = max(right, work.split[account, CLEAN])
-        for way in range(ANY, WAYS):
-            wrong = max(wrong, work.split[account, way])
-    return wrong - right
-
-
-@helper
-def reach(sensor: Row, step: float, work: Row) -> float:
-    """How far from the forecast a load begins to be likelier wrong than right. `step` is a deviation that way."""
-    last = odds_of_wrong(sensor, sensor.means[0, 0] + step, work)
-    near = 1.0
-    far = 1.0
-    while last < 0 and far < FARTHEST_SIGMAS:
-        near = far
-        far = far * 1.4
-        odds = odds_of_wrong(sensor, sensor.means[0, 0] + far * step, work)
-        if odds >= 0:
-            return abs(step) * (near + (far - near) * last / (last - odds))
-        last = odds
-    return abs(step) * far
-
-
-@helper
-def observe(sensor: Row, value: float, variance: float, trusted: bool, work: Row) -> None:
-    """`variance` is that of the newest load's own noise. A `trusted` value can only be right."""
-    split = work.split
     kept = 0
     best = 0.0
-    _split(sensor, value, split)
     while kept < ACCOUNTS:
-        account = 0
-        way = CLEAN
-        for other in range(sensor.accounts):
-            for other_way in range(1 if trusted else WAYS):
-                if split[other, other_way] > split[account, way]:
-                    account = other
-                    way = other_way
-        best = best if kept else split[account, way]
-        if kept and not split[account, way] > best - UNLIKELY:
+        account, way = _likeliest_split(sensor, splits, trusted)
+        log_likelihood = splits[account, way]
+        if kept == 0:
+            best = log_likelihood
+        elif not log_likelihood > best - UNLIKELY:
             break
-        work.likelihoods[kept] = split[account, way] - best
-        split[account, way] = -math.inf
-        work.ways[kept] = (sensor.ways[account] * WAYS + way) % WAYS**OPEN
-        new = True
-        for other in range(kept):
-            new = new and work.ways[other] % DISTINCT != work.ways[kept] % DISTINCT
-        if new:
-            work.runs[kept] = 0 if way < ANY else sensor.runs[account] + 1
-            _update(sensor, account, way, value, variance, work.means[kept], work.covariances[kept], work.gain)
+        splits[account, way] = -math.inf  # so that the next likeliest is found next
+
+        ways = with_newest(sensor.ways[account], way)
+        if _is_distinct(ways, work.ways[:kept]):
+            work.likelihoods[kept] = log_likelihood - best
+            work.ways[kept] = ways
+            work.runs[kept] = sensor.runs[account] + 1 if is_wrong(way) else 0
+            kalman.update(sensor, account, way, value, noise_variance, work, kept)
             kept += 1
-    sensor.accounts = kept
-    for account in range(kept):
+
+    _replace_accounts(sensor, work, kept)
+
+
+@helper
+def _likeliest_split(sensor: Row, splits: Array, trusted: bool) -> tuple[int, int]:
+    """Return the account and the way that are highest in the table. Of equals, the first wins."""
+    last_way = RIGHT if trusted else WAYS - 1
+    best_account = LIKELIEST
+    best_way = RIGHT
+    highest = splits[best_account, best_way]
+    for account in range(sensor.accounts):
+        for way in range(last_way + 1):
+            if splits[account, way] > highest:
+                highest = splits[account, way]
+                best_account = account
+                best_way = way
+    return best_account, best_way
+
+
+@helper
+def _is_distinct(ways: int, others: Array) -> bool:
+    """Return whether the last three of these verdicts differ from those of every other account."""
+    for other in others:  # noqa: SIM110 - numba cannot compile a generator
+        if other % DISTINCT == ways % DISTINCT:
+            return False
+    return True
+
+
+@helper
+def _replace_accounts(sensor: Row, work: Row, count: int) -> None:
+    """Put the first `count` accounts of `work` in place of the sensor's."""
+    sensor.accounts = count
+    for account in range(count):
         sensor.likelihoods[account] = work.likelihoods[account]
         sensor.ways[account] = work.ways[account]
         sensor.runs[account] = work.runs[account]
-        for row in range(SIZE):
-            sensor.means[account, row] = work.means[account, row]
-            for column in range(SIZE):
-                sensor.covariances[account, row, column] = work.covariances[account, row, column]
-
-
-@helper
-def _update(
-    sensor: Row, account: int, way: int, value: float, noise: float, means: Array, covariances: Array, gain: Array
-) -> None:
-    """The account's state, had the value been the true load plus an offset of this way."""
-    mean, variance, _ = _offset(sensor, account, way)
-    for row in range(SIZE):
-        means[row] = sensor.means[account, row]
-        for column in range(SIZE):
-            fresh = way not in (CLEAN, AS_BEFORE) and OFFSET in (row, column)
-            covariances[row, column] = 0.0 if fresh else sensor.covariances[account, row, column]
-    if way == ASTRAY:
-        for row in range(OPEN):
-            means[row] += value - sensor.means[account, 0]
-        covariances[0, :] = covariances[:, 0] = 0.0
-        means[OFFSET] = 0.0
-        return
-    if way == ANY:  # it says nothing of the true load
-        for row in range(OPEN):
-            covariances[OFFSET, row] = covariances[row, OFFSET] = -covariances[0, row]
-        means[OFFSET] = value - means[0]
-        covariances[OFFSET, OFFSET] = covariances[0, 0]
-        return
-    added = way != CLEAN  # a right load leaves the last offset in mind
-    if added:
-        means[OFFSET] = mean
-        covariances[OFFSET, OFFSET] = variance
-    error = value - means[0] - mean
-    total = max(covariances[0, 0] + variance + 2 * added * covariances[0, OFFSET], noise)
-    # By Student's t, a large error is likely this load's own, and says less of the earlier ones.
-    extra = noise * max(error * error / total - 1, 0.0) / (_freedom(sensor) + 1)
-    covariances[0, 0] += extra
-    for row in range(SIZE):
-        gain[row] = covariances[0, row] + added * covariances[OFFSET, row]
-    for row in range(SIZE):
-        means[row] += gain[row] / (total + extra) * error
-        for column in range(SIZE):
-            known = way == CLEAN and 0 in (row, column)
-            covariances[row, column] = (
-                0.0 if known else covariances[row, column] - gain[row] / (total + extra) * gain[column]
-            )
-    if way == CLEAN:
-        means[0] = value
-    for row in range(SIZE):  # rounding may leave less than nothing
-        if not covariances[row, row] > 0:
-            covariances[row, :] = covariances[:, row] = 0.0
+        kalman.copy(work.means[account], work.covariances[account], sensor.means[account], sensor.covariances[account])
