@@ -1,4 +1,4 @@
-"""What each release has stored opens whole."""
+"""What each release has stored opens whole. write_sample.py and write_pipeline_sample.py make the samples."""
 
 import lzma
 import os
@@ -9,17 +9,30 @@ import redis
 from confluent_kafka import Producer
 from msgspec import convert, msgpack
 
+import sensieve as api
 from deployment import in_parts, json_lines, reading, sensieve
+from sensieve import detectors
 from sensieve.core.state.fields import FORMAT
 from sensieve.core.times import HOUR, SECOND
 from sensieve.protocol.records import Alert
 from signals import MONDAY
 
+RELEASES = ["9c0ee4f"]
+SAMPLES = Path(__file__).parent / "samples"
 
-@pytest.mark.parametrize("version", range(1, FORMAT + 1))
-def test_workers_carry_on_from_a_stored_sample(version, deployment, apache_kafka, redis_url, tmp_path):
-    """The sample, from write_sample.py, has open incidents, waiting and unread candidates, and a trained sensor."""
-    sample = msgpack.decode(lzma.decompress((Path(__file__).parent / "samples" / f"format-{version}.xz").read_bytes()))
+
+def load(name):
+    return msgpack.decode(lzma.decompress((SAMPLES / f"{name}.xz").read_bytes()))
+
+
+@pytest.mark.parametrize("name", ["format-1", *(f"workers-{release}" for release in RELEASES)])
+def test_workers_carry_on_from_a_stored_sample(name, deployment, apache_kafka, redis_url, tmp_path):
+    """Each has open incidents, waiting and unread candidates, and a trained sensor.
+
+    format-1 has the earliest layout of its format, so it needs migrations. It must end as an unbroken run does.
+    A release's sample has that release's own alerts to the end.
+    """
+    sample = load(name)
     deployment.configure(partitions=2)
     deployment.cluster.prepare("candidates", "alerts")
     for key, fields in sample["redis"].items():
@@ -30,15 +43,45 @@ def test_workers_carry_on_from_a_stored_sample(version, deployment, apache_kafka
             producer.produce(deployment.cluster.name(topic), value, key, partition, headers=list(map(tuple, headers)))
     assert producer.flush(30) == 0
     assert sum(len(profile["members"]) for profile in json_lines(sensieve("profiles").stdout)) == 19
+    [explained] = json_lines(sensieve("explain", "pump-3").stdout)
+    assert (explained["readings"], explained["peers"]) == (sample["rows"] // 18, 5)
 
     (_, rest), unbroken = in_parts(tmp_path, sample["rows"] // 18)
     deployment.start_both()
     sensieve("publish", rest)
     deployment.send(reading((MONDAY + 400 * HOUR) // SECOND, 1000, "trained"))
     deployment.drain()
-    *alerts, trained = deployment.alerts()
-    assert convert(alerts, list[Alert]) == convert(unbroken, list[Alert])  # the stored ones lack later fields
-    assert (trained["sensor_id"], trained["fleet"]) == ("trained", "other")
+    *alerts, trained = convert(deployment.alerts(), list[Alert])  # the stored ones may lack later fields
+    assert_same_alerts(alerts, convert(sample.get("alerts", unbroken), list[Alert]))
+    assert (trained.sensor_id, trained.fleet) == ("trained", "other")
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_pipeline_carries_on_as_the_release_that_saved_it_did(release):
+    """A saved pipeline has the layout of every table, so this also fails for any change that lacks its migration."""
+    sample = load(f"pipeline-{release}")
+    result = api.Pipeline(sample["config"], state=sample["state"]).push(sample["readings"])
+    assert_same_alerts(result.alerts, convert(sample["alerts"], list[Alert]))
+    assert {alert.kind for alert in result.alerts} == {"anomaly", "stuck", "silent", "machine"}
+    for name, column in sample["scores"].items():
+        assert result.scores[name].to_list() == pytest.approx(column, rel=1e-6, abs=1e-6)
+
+
+def assert_same_alerts(alerts, expected):
+    """The last digits of a number may differ from one kind of CPU to another."""
+    assert [alert.id for alert in alerts] == [alert.id for alert in expected]
+    for alert, other in zip(alerts, expected, strict=True):
+        for name in Alert.__struct_fields__:
+            value = getattr(other, name)
+            assert getattr(alert, name) == (pytest.approx(value) if isinstance(value, float) else value)
+
+
+def test_a_changed_layout_is_refused_until_it_has_a_migration(monkeypatch):
+    sample = load(f"pipeline-{RELEASES[0]}")
+    gaussian = detectors.REGISTRY[0]
+    monkeypatch.setattr(gaussian, "state", gaussian.state[list(gaussian.state.names[:-1])])
+    with pytest.raises(api.InputError, match=r"detector\.gaussian.* cannot be read"):
+        api.Pipeline(sample["config"], state=sample["state"])
 
 
 @pytest.mark.parametrize("command", ["content", "check"])
