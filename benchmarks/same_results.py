@@ -23,6 +23,8 @@ from typing import NamedTuple
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("SENSIEVE_DATA", ROOT.parent / "shared" / "data")).resolve()
 
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}  # a kica-pca model depends on their number
+
 LOAD_DETECTORS = ("naive", "seasonal-naive", "vanilla", "drm", "drm-robust")
 MACHINE_DETECTORS = ("auto", "pca", "kica-pca", "iforest", "eif")
 NOT_CHANNELS = ("datetime", "anomaly", "changepoint")
@@ -96,7 +98,7 @@ def digests(services, names):
     """Return the digests of these cases, from the code in the folder `services`."""
     script = "import sys, same_results; same_results.print_digests(sys.argv[1:])"
     path = os.pathsep.join([str(services), str(ROOT / "benchmarks")])
-    environment = os.environ | {"PYTHONPATH": path, "SENSIEVE_DATA": str(DATA)}
+    environment = os.environ | ONE_THREAD | {"PYTHONPATH": path, "SENSIEVE_DATA": str(DATA)}
     output = subprocess.check_output([sys.executable, "-c", script, *names], env=environment)
     found = {}
     for line in output.splitlines():

@@ -63,8 +63,9 @@ def test_a_pipeline_carries_on_as_the_release_that_saved_it_did(release):
     result = api.Pipeline(sample["config"], state=sample["state"]).push(sample["readings"])
     assert_same_alerts(result.alerts, convert(sample["alerts"], list[Alert]))
     assert {alert.kind for alert in result.alerts} == {"anomaly", "stuck", "silent", "machine"}
-    for name, column in sample["scores"].items():
-        assert result.scores[name].to_list() == pytest.approx(column, rel=1e-6, abs=1e-6)
+    assert result.scores["sensor_id"].to_list() == sample["scores"]["sensor_id"]
+    for name in "expected", "score":
+        assert result.scores[name].to_list() == pytest.approx(sample["scores"][name], rel=1e-6, abs=1e-6)
 
 
 def assert_same_alerts(alerts, expected):

@@ -12,6 +12,7 @@ from sensieve.content.rules import CUMULATIVE
 from sensieve.content.sensors import Sensors
 from sensieve.context.fleet import Fleet
 from sensieve.context.judge import FLAGS_KEPT
+from sensieve.context.profiles.fleet_profiles import NO_PROFILE
 from sensieve.core.arrays import Array, Row
 from sensieve.core.times import SECOND, rfc3339
 
@@ -112,7 +113,7 @@ def _add_context(explanation: Explanation, fleet: Fleet, row: int) -> None:
 def _peers(fleet: Fleet, row: int) -> Array:
     """Return the rows of the other members of a sensor's profile."""
     profiles = fleet.members.rows["profile"]
-    members = np.flatnonzero((profiles == profiles[row]) & (profiles > 0))
+    members = np.flatnonzero((profiles == profiles[row]) & (profiles != NO_PROFILE))
     return np.asarray(members[members != row])
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sensieve import detectors
+from sensieve.alerts.incidents import TimedAlert
 from sensieve.config import Config
 from sensieve.content.stage import ContentStage
 from sensieve.context.fleet import Outcome
@@ -97,7 +98,7 @@ class InProcessEngine:
         self.context.advance(horizon, outcome)
         for verdicts in outcome.verdicts:
             self._pending[np.searchsorted(self._pending["position"], verdicts["position"])] = verdicts
-        alerts = [alert for _, alert in sorted(outcome.alerts, key=_by_time_and_sensor)]
+        alerts = [timed.alert for timed in sorted(outcome.alerts, key=_by_time_and_sensor)]
         self.counts.update(
             confirmed=outcome.confirmed,
             cleared=outcome.cleared,
@@ -146,9 +147,8 @@ def _cuts(parts: Iterable[Batch], batch_size: int) -> Iterator[_Cut]:
             yield _Cut(readings, slice(start, start + batch_size))
 
 
-def _by_time_and_sensor(timed: tuple[int, Alert]) -> tuple[int, str]:
-    time, alert = timed
-    return time, alert.sensor_id or ""
+def _by_time_and_sensor(timed: TimedAlert) -> tuple[int, str]:
+    return timed.time, timed.alert.sensor_id or ""
 
 
 def _index_in(ids: list[str], name: str) -> int:

@@ -240,9 +240,8 @@ class Cluster:
         if hasattr(error, "errno"):  # a broker has answered
             return KafkaTrouble(f"{server} refused a request: {said}")
         for address in self.servers:
-            if problem := self.security.diagnose(address):
-                cause, _, fix = problem.partition("; ")
-                return KafkaTrouble(f"{server} {cause}", fix=fix)
+            if trouble := self.security.trouble_with(server, address):
+                return trouble
         return KafkaTrouble(f"cannot reach {server}", fix="start it (make servers) or set SENSIEVE_KAFKA")
 
     def _ask(self, request: Callable[[Any], Answer]) -> Answer:

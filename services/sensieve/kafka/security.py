@@ -87,13 +87,6 @@ class Security:
             return None
         return KafkaTrouble(f"{server_label} {problem.cause}", fix=problem.fix)
 
-    def diagnose(self, server: str) -> str | None:
-        """Return what `trouble_with` finds at this address, as one line without a label."""
-        problem = self._find_problem(server)
-        if problem is None:
-            return None
-        return f"{problem.cause}; {problem.fix}"
-
     def _check_login(self) -> None:
         user = self.credentials.user
         password = self.credentials.password

@@ -115,14 +115,6 @@ def tls_problem(error: str, server: str) -> TlsProblem | None:
     return None
 
 
-def explain_tls(error: str, server: str) -> str | None:
-    """Return what `tls_problem` finds, as one line."""
-    problem = tls_problem(error, server)
-    if problem is None:
-        return None
-    return f"{problem.cause}; {problem.fix}"
-
-
 def read_secret(server: str, access: Access, key: str) -> str | None:
     """Return a secret from the variable SENSIEVE_{SERVER}_{KEY}, or else from the file that `{key}_file` names."""
     secret = os.environ.get(f"SENSIEVE_{server}_{key}".upper())

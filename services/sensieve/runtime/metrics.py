@@ -132,7 +132,7 @@ class ContentMetrics(WorkerMetrics):
         self.source_records = self._counter("source_records", "Records read for re-keying.", source=sources)
         self.source_readings = self._counter("source_readings", "Readings re-keyed.", source=sources)
         self.source_lag = self._gauge("source_lag_records", "Records not yet read for re-keying.", source=sources)
-        self.source_held = self._gauge("source_held_readings", "Readings that wait for their turn.", source=sources)
+        self.source_waiting = self._gauge("source_held_readings", "Readings that wait for their turn.", source=sources)
         self.source_paused = self._gauge("source_paused", "1 while re-keying waits for a server.", source=sources)
         self.maintenance_windows = self._gauge("silences", "Maintenance windows that are open now.")
         self.health = CappedGauges(

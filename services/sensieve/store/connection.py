@@ -13,7 +13,7 @@ from redis.retry import Retry
 
 from sensieve.config.settings import Settings
 from sensieve.core.errors import InputError, RedisTrouble
-from sensieve.net.credentials import Credentials, explain_tls
+from sensieve.net.credentials import Credentials, tls_problem
 from sensieve.store.slots import Node, Slots
 
 LARGE_ARGUMENT = 4096  # bytes; smaller arguments are joined one by one
@@ -140,9 +140,8 @@ class Connection:
             _, _, refusal = said.rpartition("caused error: ")  # before that it quotes the command, a page of state
             return RedisTrouble(f"{server} refused a command: {refusal[:LONGEST_QUOTE]}")
 
-        if problem := explain_tls(said, "redis"):
-            cause, _, fix = problem.partition("; ")
-            return RedisTrouble(f"{server} {cause}", fix=fix)
+        if problem := tls_problem(said, "redis"):
+            return RedisTrouble(f"{server} {problem.cause}", fix=problem.fix)
         if re.search("reset by peer|closed by server|Broken pipe|SSL|EOF|handshake", said):
             if self.tls:
                 fix = "give it a client certificate in redis.cert_file, or without TLS use redis://"

@@ -9,14 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sensieve.alerts.tracking import KINDS, ODD_KIND
+from sensieve.alerts.tracking import KINDS, LATEST_SCORE, ODD_KIND
 from sensieve.context.fleet import Fleet
 from sensieve.core.limits import MOST_SHOWN
 from sensieve.runtime.clock import Clock
 from sensieve.runtime.metrics import ContextMetrics
 
 BUDGET_SHARE = 0.01  # of a worker's time
-SCORE_COLUMN = -1  # of a member's `latest`
 
 
 class TimeBudget:
@@ -81,7 +80,7 @@ def _show_worst_incidents(fleets: Collection[Fleet], metrics: ContextMetrics) ->
 def _most_troubled(fleet: Fleet) -> Iterator[_Troubled]:
     """They go by their latest scores. A silent sensor has none, and counts as 1."""
     rows = np.flatnonzero(fleet.members.rows["open"].any(axis=1))
-    scores = np.fmax(fleet.members.rows["latest"][rows, SCORE_COLUMN], 1.0)
+    scores = np.fmax(fleet.members.rows["latest"][rows, LATEST_SCORE], 1.0)
     for index in np.argsort(-scores, kind="stable")[:MOST_SHOWN].tolist():
         yield _Troubled(float(scores[index]), fleet, int(rows[index]))
 

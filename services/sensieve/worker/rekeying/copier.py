@@ -164,7 +164,7 @@ class Copier:
     def _report(self, lag: int) -> None:
         source = self._source
         source.metrics.source_lag.labels(source.label).set(lag)
-        source.metrics.source_held.labels(source.label).set(len(self._merge))
+        source.metrics.source_waiting.labels(source.label).set(len(self._merge))
         source.rejects.review(time.monotonic())
         if self._merge.overflowed:
             source.warn("too many readings wait for their turn, so some leave early; lower its lateness")

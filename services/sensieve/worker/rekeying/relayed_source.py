@@ -65,6 +65,6 @@ class RelayedSource:
 
     def clear_gauges(self) -> None:
         """Set the source's gauges to 0, for when this worker stops re-keying it."""
-        for gauge in self.metrics.source_lag, self.metrics.source_held, self.metrics.source_paused:
+        for gauge in self.metrics.source_lag, self.metrics.source_waiting, self.metrics.source_paused:
             gauge.labels(self.label).set(0)
         self.metrics.note_rejected_share(self.label, 0)
