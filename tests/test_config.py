@@ -61,3 +61,10 @@ def test_a_pattern_takes_in_neither_our_topics_nor_kafkas():
     settings = load("[[sources]]\ntopic = '*'")
     topics = "plant", "sensieve.readings", "sensieve.alerts", "__consumer_offsets"
     assert [settings.source_of(topic) is not None for topic in topics] == [True, False, False, False]
+
+
+def test_an_unknown_key_has_its_cause_and_its_fix_as_fields():
+    with pytest.raises(InputError) as refused:
+        load("[[machines]]\nname = 'pump'\nchanels = ['flow']")
+    assert refused.value.cause == 'sensieve.toml: [[machines]] rule 1: unknown key "chanels"'
+    assert refused.value.fix == 'did you mean "channels"?'

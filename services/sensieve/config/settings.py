@@ -1,4 +1,7 @@
-"""The keys of the configuration file; docs/reference/configuration.md describes them."""
+"""The keys of the configuration file; docs/reference/configuration.md describes them.
+
+The tables of sources and of servers have modules of their own, and can be imported from here too.
+"""
 
 import math
 import operator
@@ -7,17 +10,29 @@ from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import Annotated, Literal, NamedTuple
 
-from msgspec import Meta, Struct, field
+from msgspec import Meta, field
 
-from sensieve.core.times import SECOND, find_zone, parse_duration
+from sensieve.config.section import Count, Positive, Section, Sensitivity
+from sensieve.config.servers import Access as Access
+from sensieve.config.servers import KafkaSection as KafkaSection
+from sensieve.config.servers import ReceiverSettings as ReceiverSettings
+from sensieve.config.servers import RedisSection as RedisSection
+from sensieve.config.servers import RegistrySection as RegistrySection
+from sensieve.config.sources import PLACEHOLDER as PLACEHOLDER
+from sensieve.config.sources import TIME_UNITS as TIME_UNITS
+from sensieve.config.sources import Source as Source
+from sensieve.core.times import find_zone
 
 DEFAULT_DETECTOR = "auto"
+MACHINE_DETECTORS = ("pca", "kica-pca", "iforest", "eif")  # and auto, which sensors have too
 WIND = "wind_speed"  # the covariate of power-curve, unless its rule names another
 MAX_COVARIATES = 4  # a cell's Gaussian grows with the square of this
 PEAK_DENSITY = 0.3989  # of the standard normal; no reading is likelier
-MAPPING_KEYS = ("sensor", "values", "time", "time_format", "each", "context")
-PLACEHOLDER = r"\{([^{}]+)\}"
-TIME_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+
+# Our topics, each after the prefix and a dot.
+WORKERS_TOPICS = ("rekeyed", "candidates", "alerts", "cleansed", "rejected")  # that only the workers write
+OWN_TOPICS = ("readings", *WORKERS_TOPICS)
+
 COMPARISONS = {
     ">": operator.gt,
     ">=": operator.ge,
@@ -26,245 +41,155 @@ COMPARISONS = {
     "==": operator.eq,
     "!=": operator.ne,
 }
-MACHINE_DETECTORS = ("pca", "kica-pca", "iforest", "eif")  # and auto, which sensors have too
-OWN_TOPICS = ("readings", "rekeyed", "candidates", "alerts", "cleansed", "rejected")
-
-Positive = Annotated[float, Meta(gt=0, le=1e6)]
-Sensitivity = Annotated[float, Meta(ge=0.01, le=100)]
-Count = Annotated[int, Meta(ge=1, le=10**9)]
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_CONDITION = rf"\s*(?P<channel>.+?)\s*(?P<comparison>[<>]=?|[=!]=)\s*(?P<bound>{_NUMBER})\s*"
 
 
-class _Section(Struct, forbid_unknown_fields=True, kw_only=True):
-    def _check_durations(self, *keys: str) -> None:
-        for key in keys:
-            if isinstance(text := getattr(self, key), str):
-                try:
-                    parse_duration(text)
-                except ValueError as error:
-                    raise ValueError(f"{key}: {error}") from None
-
-
-class Rule(_Section):
+class Rule(Section):
     """One `[[sensors]]` table. What it leaves out is the detector's own default."""
 
-    match: str = "*"
-    detector: str = DEFAULT_DETECTOR
-    covariates: Annotated[list[str], Meta(max_length=MAX_COVARIATES)] | None = None
-    threshold: Positive | None = None
-    probability: Annotated[float, Meta(gt=0, lt=PEAK_DENSITY)] | None = None
-    warmup: Count | str | None = None
-    memory: str | None = None
-    band: Literal["adaptive", "fixed"] | None = None
-    robust: bool | None = None
-    closed_loop: bool | None = None
-    kernel: Literal["linear", "polynomial", "rbf", "wavelet", "combined"] | None = None
-    trends: bool | None = None
-    optimiser: Literal["msta", "sta", "gradient"] | None = None
-    refit: Count | None = None
-    curve: str | None = None
-    cut_out: Positive | None = None
-    cleanse: bool | None = None
-    sensitivity: Sensitivity | None = None
-    min_deviation: Annotated[float, Meta(ge=0)] = 0.0
-    direction: Literal["both", "up", "down"] = "both"
-    min: float = -math.inf
-    max: float = math.inf
-    missing: list[float] | None = None
-    cumulative: bool | None = None
-    stuck_after: Count | Literal["never"] | None = None
-    silent_after: str | None = None
-    expire_after: str = "40d"  # more than a month, so that monthly meters stay
+    match: str = "*"  # a glob on the sensor's id; the first rule that matches is the sensor's only one
+    detector: str = DEFAULT_DETECTOR  # the name of the detector that scores its readings
+
+    # Keys that the detector reads. Not every detector has each.
+    covariates: Annotated[list[str], Meta(max_length=MAX_COVARIATES)] | None = None  # what the value depends on
+    threshold: Positive | None = None  # the deviation that scores 1, mostly in standard deviations
+    probability: Annotated[float, Meta(gt=0, lt=PEAK_DENSITY)] | None = None  # the threshold, as a normal density
+    warmup: Count | str | None = None  # readings, or a duration, before the first score
+    memory: str | None = None  # a duration: how long the past counts
+    band: Literal["adaptive", "fixed"] | None = None  # load detectors: in standard deviations, or a share of the load
+    robust: bool | None = None  # vanilla and drm: whether a fit gives outliers less weight, by Tukey's bisquare
+    closed_loop: bool | None = None  # load detectors: whether the model learns its forecast in place of a flagged load
+    kernel: Literal["linear", "polynomial", "rbf", "wavelet", "combined"] | None = None  # svr: its kernel function
+    trends: bool | None = None  # svr: whether each trend has a model of its own
+    optimiser: Literal["msta", "sta", "gradient"] | None = None  # gpr: how its hyperparameters are found
+    refit: Count | None = None  # svr and gpr: the most readings between fits
+    curve: str | None = None  # power-curve: the file with the maker's table
+    cut_out: Positive | None = None  # power-curve: the wind speed at which the turbine stops
+
+    # Keys that hold for every detector.
+    cleanse: bool | None = None  # whether flagged and missing readings are replaced, and the next is forecast
+    sensitivity: Sensitivity | None = None  # multiplies every score; by default, that of `Settings`
+    min_deviation: Annotated[float, Meta(ge=0)] = 0.0  # a smaller deviation never alerts; in the sensor's unit
+    direction: Literal["both", "up", "down"] = "both"  # only deviations this way alert
+    min: float = -math.inf  # a hard limit: a lower value alerts from the first reading
+    max: float = math.inf  # a hard limit: so does a higher one
+    missing: list[float] | None = None  # values that stand for no reading; by default, those of `Settings`
+    cumulative: bool | None = None  # whether the value is a meter's register; by default, auto finds out
+    stuck_after: Count | Literal["never"] | None = None  # repeats of one value that alert; by default, learned
+    silent_after: str | None = None  # how long a silence alerts, or "never"; by default, learned
+    expire_after: str = "40d"  # the silence after which it is forgotten; over a month, so that monthly meters stay
 
     def __post_init__(self) -> None:
         self._check_durations("warmup", "memory", "expire_after")
         if self.silent_after != "never":
             self._check_durations("silent_after")
-        if not self.min < self.max:
+        if not self.min < self.max:  # which refuses NaN too
             raise ValueError("min must be below max")
         if self.threshold is not None and self.probability is not None:
             raise ValueError("threshold and probability say the same thing; keep one")
 
 
 class Condition(NamedTuple):
+    """A machine's `when`: a channel compared with a number.
+
+    >>> condition = MachineRule(name="pump", when="power > 0").condition
+    >>> condition
+    Condition(channel='power', comparison='>', bound=0.0)
+    >>> condition.holds(7.5)
+    True
+    """
+
     channel: str
-    comparison: str
+    comparison: str  # one of COMPARISONS
     bound: float
 
     def holds(self, value: float) -> bool:
-        return bool(COMPARISONS[self.comparison](value, self.bound))
+        compare = COMPARISONS[self.comparison]
+        return bool(compare(value, self.bound))
 
 
-class MachineRule(_Section, dict=True):
-    """One `[[machines]]` table."""
+class MachineRule(Section, dict=True):
+    """One `[[machines]]` table; docs/learning/machines.md describes it. A *row* is all its channels at one time."""
 
-    name: Annotated[str, Meta(min_length=1, max_length=256)]
+    name: Annotated[str, Meta(min_length=1, max_length=256)]  # a name or a glob; the first rule that matches counts
+    # Names or globs of the channels that are judged together. The machine's other sensors are judged alone.
     channels: Annotated[list[str], Meta(min_length=1)] = field(default_factory=lambda: ["*"])
-    detector: str = DEFAULT_DETECTOR
-    warmup: Count | str = 400
-    when: str | None = None
-    refit: str = "7d"
-    memory: str = "90d"
-    sensitivity: Sensitivity | None = None
-    contamination: Annotated[float, Meta(gt=0, lt=0.5)] | None = None
-    trees: Annotated[int, Meta(ge=1, le=2000)] | None = None
-    samples: Annotated[int, Meta(ge=2, le=4096)] | None = None
-    silent_after: str | None = None
-    expire_after: str = "400d"  # its model outlives a season at rest
+    detector: str = DEFAULT_DETECTOR  # or one of MACHINE_DETECTORS
+    warmup: Count | str = 400  # rows, or a duration, before the first score
+    when: str | None = None  # only rows that meet this condition count, as in "power > 0"
+    refit: str = "7d"  # the longest time between fits, or "never"
+    memory: str = "90d"  # how far back a fit looks
+    sensitivity: Sensitivity | None = None  # multiplies every score; by default, that of `Settings`
+    contamination: Annotated[float, Meta(gt=0, lt=0.5)] | None = None  # the share of training rows that is flagged
+    trees: Annotated[int, Meta(ge=1, le=2000)] | None = None  # forests: the number of trees
+    samples: Annotated[int, Meta(ge=2, le=4096)] | None = None  # forests: the rows that each tree is grown from
+    silent_after: str | None = None  # how long a silence of the whole machine alerts, or "never"; by default, learned
+    expire_after: str = "400d"  # the silence after which it is forgotten; its model outlives a season at rest
 
     def __post_init__(self) -> None:
-        optional = (key for key in ("refit", "silent_after") if getattr(self, key) != "never")
-        self._check_durations("warmup", "memory", "expire_after", *optional)
+        self._check_durations("warmup", "memory", "expire_after")
+        if self.refit != "never":
+            self._check_durations("refit")
+        if self.silent_after != "never":
+            self._check_durations("silent_after")
         if self.when is not None and self.condition is None:
             raise ValueError('when: compare a channel with a number, as in "power > 0"')
 
     @cached_property
     def condition(self) -> Condition | None:
-        parts = re.fullmatch(
-            r"\s*(.+?)\s*([<>]=?|[=!]=)\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*", self.when or ""
-        )
-        return Condition(parts[1], parts[2], float(parts[3])) if parts else None
+        """`when`, taken apart."""
+        parts = re.fullmatch(_CONDITION, self.when or "")
+        if not parts:
+            return None
+        return Condition(parts["channel"], parts["comparison"], float(parts["bound"]))
 
     @property
     def is_pattern(self) -> bool:
+        """Whether `name` is a glob."""
         return any(mark in self.name for mark in "*?")
 
     def takes(self, channel: str) -> bool:
-        """A name such as "Power [kW]" is no glob, though it looks like one."""
-        needed = self.condition is not None and channel == self.condition.channel
-        return needed or channel in self.channels or any(fnmatchcase(channel, glob) for glob in self.channels)
+        """Tell whether the machine needs this channel, for its model or for its condition."""
+        if self.condition is not None and channel == self.condition.channel:
+            return True
+        if channel in self.channels:  # a name such as "Power [kW]" is no glob, though it looks like one
+            return True
+        return any(fnmatchcase(channel, glob) for glob in self.channels)
 
 
-class Source(_Section):
-    """One `[[sources]]` table: topics that others write, and how to find the readings in their records."""
+class ContextSection(Section):
+    """The `[context]` table."""
 
-    topic: str
-    format: Literal["sensieve", "json", "influx", "telegraf", "senml", "avro", "json-schema"] = "sensieve"
-    sensor: str | None = None
-    values: list[str] | None = None
-    time: str | None = None
-    time_format: str | None = None
-    each: str | None = None
-    context: dict[str, str] | None = None
-    rekey: bool = True
-    lateness: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.lateness in ("0s", "0"):
-            self.lateness = None
-        self._check_durations("lateness")
-        if not re.fullmatch(r"[A-Za-z0-9._*?\[\]!-]{1,249}", self.topic):
-            raise ValueError(f'topic: "{self.topic}" is neither a name nor a glob such as "plant.*"')
-        unused = MAPPING_KEYS if self.format == "sensieve" else () if self.is_document else ("each",)
-        if key := next((key for key in unused if getattr(self, key) is not None), None):
-            raise ValueError(f'{key} means nothing in the format "{self.format}"; set format = "json"')
-        if self.sensor is not None and (not self.sensor or re.search("[{}]", re.sub(PLACEHOLDER, "", self.sensor))):
-            raise ValueError('sensor: give a field, or a template such as "{plant}/{device.id}"')
-        if self.time_format is not None and self.time_format not in TIME_UNITS and "%" not in self.time_format:
-            raise ValueError("time_format: give s, ms, us, ns, or a pattern such as %d.%m.%Y %H:%M")
-        if self.values == []:
-            raise ValueError("values: name at least one field, or leave it out")
-        if not self.rekey and (self.lateness or self.is_pattern):
-            raise ValueError("lateness and topic patterns need re-keying; leave out rekey = false")
-
-    @property
-    def is_pattern(self) -> bool:
-        return any(mark in self.topic for mark in "*?[")
-
-    @property
-    def is_document(self) -> bool:
-        """Its records have no fixed shape."""
-        return self.format in ("json", "avro", "json-schema")
-
-    @property
-    def delay(self) -> int:
-        return parse_duration(self.lateness) if self.lateness else 0
-
-
-class ContextSection(_Section):
-    enabled: bool = True
+    enabled: bool = True  # with false, the context stage only merges flags into incidents
     threshold: Positive = 4.5  # a little over the detectors' own, as a cell's spread rests on fewer readings
-    profiles: Annotated[int, Meta(ge=1, le=64)] | None = None
-    refresh: str = "14d"
-    sample_every: Count = 8
-    peer_wait: str = "10s"
+    profiles: Annotated[int, Meta(ge=1, le=64)] | None = None  # in each fleet; by default, found from the data
+    refresh: str = "14d"  # the longest event time between regroupings
+    sample_every: Count = 8  # one unflagged reading in this many gets the random check
+    peer_wait: str = "10s"  # how long a candidate waits for idle partitions
 
     def __post_init__(self) -> None:
         self._check_durations("refresh", "peer_wait")
 
 
-class LimitsSection(_Section):
-    """In each partition."""
+class LimitsSection(Section):
+    """The `[limits]` table: the most of each that one partition may have."""
 
     sensors: Count = 1_000_000
     fleets: Count = 100_000
     machines: Count = 10_000
 
 
-class Access(_Section):
-    """How to log in to a server. Passwords themselves are never settings; see credentials.py."""
+class Settings(Section):
+    """The whole file, as it is written. `Config` works out what follows from it for each sensor."""
 
-    user: str | None = None
-    password_file: str | None = None
-    ca_file: str | None = None
-    cert_file: str | None = None
-    key_file: str | None = None
-    key_password_file: str | None = None
-
-
-class KafkaSection(Access, kw_only=True):
-    servers: str = "127.0.0.1:9092"
-    partitions: Annotated[int, Meta(ge=1, le=10_000)] = 4
-    session_timeout: str = "10s"
-    tls: bool = False
-    sasl: str | None = None
-
-    def __post_init__(self) -> None:
-        self._check_durations("session_timeout")
-        if not SECOND <= parse_duration(self.session_timeout) <= 30 * SECOND:
-            raise ValueError("session_timeout must be from 1s to 30s")
-
-
-class RedisSection(Access, kw_only=True):
-    url: str = "redis://127.0.0.1:6379/0"
-    checkpoint_every: str = "2s"
-    checkpoint_rate: Positive = 50.0  # MB a second
-
-    def __post_init__(self) -> None:
-        self._check_durations("checkpoint_every")
-
-
-class RegistrySection(Access, kw_only=True):
-    url: str | None = None
-
-
-class ReceiverSettings(Access, kw_only=True):
-    """One `[[receivers]]` table."""
-
-    kind: Literal["alertmanager", "webhook"]
-    url: str
-    name: Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]{1,40}\Z")] | None = None
-    secret_file: str | None = None
-    labels: dict[Annotated[str, Meta(pattern=r"^[a-zA-Z_][a-zA-Z0-9_]*\Z")], str] | None = None
-    resend: str | None = None
-    hold: str | None = None
-
-    def __post_init__(self) -> None:
-        self._check_durations("resend", "hold")
-        unused = ("labels", "resend", "hold") if self.kind == "webhook" else ("secret_file",)
-        if key := next((key for key in unused if getattr(self, key) is not None), None):
-            raise ValueError(f'{key} means nothing to the kind "{self.kind}"')
-
-
-class Settings(_Section):
-    """The file's keys."""
-
-    timezone: str = "UTC"
-    prefix: str = "sensieve"
-    holidays: str | None = None
-    calendar: str | None = None
-    sensitivity: Sensitivity = 1.0
-    missing: list[float] = field(default_factory=list)
-    watch: list[str] = field(default_factory=list)
+    timezone: str = "UTC"  # for weekly patterns, and for stamps with no offset
+    prefix: str = "sensieve"  # starts every topic, consumer group and Redis key
+    holidays: str | None = None  # a country or a region, such as "DE-BY"
+    calendar: str | None = None  # a file of special days
+    sensitivity: Sensitivity = 1.0  # multiplies every score
+    missing: list[float] = field(default_factory=list)  # values that stand for no reading
+    watch: list[str] = field(default_factory=list)  # sensors or globs that always have series in the metrics
     receivers: list[ReceiverSettings] = field(default_factory=list)
     sensors: list[Rule] = field(default_factory=list)
     machines: list[MachineRule] = field(default_factory=list)
@@ -277,11 +202,12 @@ class Settings(_Section):
 
     def __post_init__(self) -> None:
         find_zone(self.timezone)
-        if len(self.sources) > 1 and not all(source.rekey for source in self.sources):
+        if len(self.sources) > 1 and self.in_place:
             raise ValueError("rekey = false is for a lone source, since the workers then read just that topic")
 
     @property
     def published(self) -> str:
+        """The topic that readings in our own format are sent to."""
         return f"{self.prefix}.readings"
 
     @property
@@ -291,16 +217,17 @@ class Settings(_Section):
 
     @property
     def input_topic(self) -> str:
-        """What the content stage reads."""
+        """The topic that the content stage reads."""
         if self.in_place:
             return self.in_place.topic
-        relayed = any(source.topic == self.published for source in self.sources)
-        return f"{self.prefix}.rekeyed" if relayed else self.published
+        published_is_a_source = any(source.topic == self.published for source in self.sources)
+        return f"{self.prefix}.rekeyed" if published_is_a_source else self.published
 
     def source_of(self, topic: str) -> Source | None:
-        """The first that matches. A pattern takes in neither Kafka's own topics nor ours."""
-        internal = topic.startswith("_") or topic in (f"{self.prefix}.{name}" for name in OWN_TOPICS)
-        return next(
-            (each for each in self.sources if topic == each.topic or (not internal and fnmatchcase(topic, each.topic))),
-            None,
-        )
+        """Return the first source that matches this topic. A pattern takes in neither Kafka's own topics nor ours."""
+        own_topics = [f"{self.prefix}.{name}" for name in OWN_TOPICS]
+        is_internal = topic.startswith("_") or topic in own_topics
+        for source in self.sources:
+            if topic == source.topic or (not is_internal and fnmatchcase(topic, source.topic)):
+                return source
+        return None
