@@ -3,14 +3,17 @@ import lzma
 import re
 from pathlib import Path
 
+import polars as pl
 import pytest
 
+from sensieve.api.frames import read_frame
 from sensieve.config import Config
-from sensieve.core.errors import InputError
+from sensieve.core.errors import FileWarning, InputError
 from sensieve.core.times import rfc3339
 from sensieve.formats.files.options import ReadOptions
 from sensieve.formats.files.readings import Listener, open_files, read_files
 from sensieve.formats.side_tables.curve_table import read_curve_table
+from sensieve.formats.side_tables.labels import read_labels
 from sensieve.formats.side_tables.sensor_table import read_sensor_table
 from signals import configured
 
@@ -313,3 +316,42 @@ def test_a_spreadsheets_error_at_the_start_of_a_row_is_no_comment(error, tmp_pat
     (table := tmp_path / "curve.csv").write_text(f"wind_speed,power\n{error},0\n8,1100\n12,3600\n")
     with pytest.raises(InputError, match=r"line 2: .* is not a number"):
         read_curve_table(table)
+
+
+@pytest.mark.parametrize(
+    ("columns", "fix_for_a_file", "fix_for_a_frame"),
+    [
+        (
+            {"time": [46035, 46036], "a": [1, 2]},
+            "set --time-format to excel or s",
+            "set time_format to excel or s",
+        ),
+        (
+            {"time": [1, 2], "a": ["on", "off"]},
+            "set --value-column or --decimal",
+            "set value_column or decimal",
+        ),
+        ({"a": [1, 2]}, "if it has them, set --separator", None),
+    ],
+)
+def test_a_fix_names_flags_for_a_file_and_arguments_for_a_frame(columns, fix_for_a_file, fix_for_a_frame):
+    frame = pl.DataFrame(columns)
+    with pytest.raises(InputError) as from_file:
+        read(frame.write_csv())
+    with pytest.raises(InputError) as from_frame:
+        read_frame(frame, Config(), ReadOptions(), pytest.fail)
+    assert (from_file.value.fix, from_frame.value.fix) == (fix_for_a_file, fix_for_a_frame)
+
+
+def test_a_frames_own_text_is_quoted_as_it_is_even_if_it_spells_a_flag():
+    frame = pl.DataFrame({"time": [1, 2], "a": [1, 2], "--decimal": ["on", "off"]})
+    with pytest.warns(UserWarning, match='skipped the column "--decimal"'):
+        read_frame(frame, Config(), ReadOptions(), lambda _: None)
+
+
+def test_a_side_table_is_not_told_to_use_the_options_of_the_readings():
+    with pytest.raises(InputError, match="day number or seconds") as refused:
+        read_labels(write("start\n46035\n46036\n"), Config())
+    assert refused.value.fix == "write dates as 2026-04-03"
+    with pytest.warns(FileWarning, match="look wrong, save it as UTF-8$"):
+        read_sensor_table(write("sensor_id,site\nポンプの温度センサー,north\n".encode("cp932")))

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 
+# Each of these three is in order of preference.
 TIME_NAMES = (
     "timestamp",
     "time",
@@ -34,16 +35,35 @@ ID_NAMES = (
     "point",
 )
 VALUE_NAMES = ("value", "state", "reading", "val", "var_value")
+
 BOOKKEEPING = ("epoch", "seq", "sequence", "qos", "retain", "dup")  # whole numbers about a message, not a sensor
-NO_VALUE = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "\\n", "<na>", "nat"]
+NO_VALUE = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "\\n", "<na>", "nat"]  # in lower case
+
+_BEFORE_FINAL_ID = re.compile(r"(?<=[a-z])(?=I[dD]$)")  # as in sensorId
+_BETWEEN_WORDS = re.compile(r"[\W_]+")
 
 
 def key_of(name: str) -> str:
-    """A name in any letter case and spelling: "Sensor ID", "sensorId" and "sensor-id" are all sensor_id."""
-    return re.sub(r"[\W_]+", "_", re.sub(r"(?<=[a-z])(?=I[dD]$)", "_", name).casefold()).strip("_")
+    """Return a name in lower case, with underscores between its words.
+
+    >>> key_of("Sensor ID"), key_of("sensorId"), key_of("sensor-id")
+    ('sensor_id', 'sensor_id', 'sensor_id')
+    """
+    lower = _BEFORE_FINAL_ID.sub("_", name).casefold()
+    return _BETWEEN_WORDS.sub("_", lower).strip("_")
 
 
 def find(names: Iterable[str], *keys: str) -> str | None:
-    """The first of `names` that goes by one of these."""
-    by_key = {key_of(name).replace("_", ""): name for name in reversed(list(names))}
-    return next((by_key[bare] for key in keys if (bare := key.replace("_", "")) in by_key), None)
+    """Return the name that spells one of `keys`, or None. An earlier key wins, and then an earlier name.
+
+    >>> find(["Date", "Time Stamp", "Flow"], "timestamp", "date")
+    'Time Stamp'
+    """
+    by_letters: dict[str, str] = {}
+    for name in names:
+        by_letters.setdefault(key_of(name).replace("_", ""), name)
+    for key in keys:
+        letters = key.replace("_", "")
+        if letters in by_letters:
+            return by_letters[letters]
+    return None

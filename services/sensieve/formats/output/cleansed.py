@@ -11,38 +11,53 @@ from sensieve.core.times import HOUR, LATEST, rfc3339
 from sensieve.protocol.scored import as_sent
 from sensieve.protocol.signals import MACHINE
 
+SCHEMA_VERSION = 1
+
 
 def columns(readings: Array) -> dict[str, Array]:
-    """In the sensor's own terms, and NaN where there is none. A probe among the readings stands for a missing one."""
-    missing = readings["probe"]
+    """Return the numbers of these scored readings by name: in the sensor's own terms, and NaN where there is none.
+
+    A row that is marked `probe` stands for a reading that never came.
+    """
+    is_missing = readings["probe"]
     value = as_sent(readings, "value")
     expected = as_sent(readings, "expected")
-    if (machine := readings["signal"] == MACHINE).any():  # it has no one value
-        value = np.where(machine, np.nan, value)
-        expected = np.where(machine, np.nan, expected)
-    cleansed = np.where(missing | ((readings["score"] >= 1) & readings["warm"]), expected, value)
+
+    is_machine = readings["signal"] == MACHINE
+    if is_machine.any():  # it has no one value
+        value = np.where(is_machine, np.nan, value)
+        expected = np.where(is_machine, np.nan, expected)
+
+    is_flagged = (readings["score"] >= 1) & readings["warm"]
+    cleansed = np.where(is_missing | is_flagged, expected, value)
+
+    # A cumulative meter's forecast is a rate per hour, but what it will send is its register.
+    is_cumulative = ~np.isnan(readings["register"])
     next_register = cleansed + readings["forecast"] * readings["cadence"] / HOUR
     return {
-        "value": np.where(missing, np.nan, value),
+        "value": np.where(is_missing, np.nan, value),
         "expected": expected,
-        "score": np.where(missing, np.nan, readings["score"]),
+        "score": np.where(is_missing, np.nan, readings["score"]),
         "cleansed": cleansed,
-        "next_forecast": np.where(np.isnan(readings["register"]), readings["forecast"], next_register),
+        "next_forecast": np.where(is_cumulative, next_register, readings["forecast"]),
     }
 
 
 def encode(readings: Array, ids: Sequence[str]) -> Iterator[bytes]:
-    """A record for each; docs/reference/records.md describes the fields."""
-    numbers = columns(readings)
-    rows = zip(*(column.tolist() for column in numbers.values()), strict=True)
-    for sensor_id, (time, cadence), row in zip(ids, readings[["time", "cadence"]].tolist(), rows, strict=True):
+    """Yield a record of the cleansed topic for each reading; docs/reference/records.md describes the fields."""
+    by_name = columns(readings)
+    rows = zip(*(column.tolist() for column in by_name.values()), strict=True)
+    times_and_cadences = readings[["time", "cadence"]].tolist()
+    for sensor_id, (time, cadence), row in zip(ids, times_and_cadences, rows, strict=True):
+        numbers = dict(zip(by_name, row, strict=True))
+        next_timestamp = None
+        if not math.isnan(numbers["next_forecast"]):
+            next_timestamp = rfc3339(min(time + int(cadence), LATEST))
         record = {
-            "schema": 1,
+            "schema": SCHEMA_VERSION,
             "sensor_id": sensor_id,
             "timestamp": rfc3339(time),
-            **dict(zip(numbers, row, strict=True)),
+            **numbers,
+            "next_timestamp": next_timestamp,
         }
-        known = not math.isnan(row[-1])
-        yield msgspec.json.encode(
-            record | {"next_timestamp": rfc3339(min(time + int(cadence), LATEST)) if known else None}
-        )
+        yield msgspec.json.encode(record)

@@ -3,32 +3,55 @@
 import re
 from collections.abc import Iterator
 
+import polars as pl
+
 from sensieve.core.times import ZONES
-from sensieve.formats.files.infer.layout import REPEATED, Layout
+from sensieve.formats.files.infer.id_columns import MOST_REPEATED, repeated_share
+from sensieve.formats.files.infer.layout import Layout
+from sensieve.formats.files.options import OptionNames
 from sensieve.formats.files.tables.table import Chunk
 
-FEWEST_ROWS = 20
+FEWEST_ROWS = 20  # to see a pattern among rows
+FEWEST_ROWS_PER_SENSOR = 4  # with fewer for each of its values, a column of text hardly names sensors
+
+_ZONE_NAMES = {*map(str.upper, ZONES), "CST", "IST"}  # the last two have several meanings, so ZONES lacks them
 
 
-def doubts(sample: Chunk, layout: Layout, *, taken_for_utc: bool) -> Iterator[str]:
-    cells = sample.cells
-    time = layout.time_text(sample).alias("\0time")
-    zones = set(re.findall(r"\b[A-Z]{3,4}\b", " ".join(layout.time))) & {*map(str.upper, ZONES), "CST", "IST"}
+def doubts(sample: Chunk, layout: Layout, option_names: OptionNames, *, taken_for_utc: bool) -> Iterator[str]:
+    """Yield a warning for each sign in a table's first rows. `taken_for_utc` is about stamps with no offset."""
+    zones = _ZONE_NAMES.intersection(re.findall(r"\b[A-Z]{3,4}\b", " ".join(layout.time)))
     if zones and taken_for_utc:
-        yield f"the header names {min(zones)}, but the times were read as UTC; set --timezone"
-    if len({layout.spellings[name].decimal for name in layout.values} - {None}) > 1:
-        yield "some columns were read with a decimal point and others with a comma; check them, or set --decimal"
-    if len(cells) < FEWEST_ROWS:
+        yield f"the header names {min(zones)}, but the times were read as UTC; set {option_names.timezone}"
+
+    decimal_marks = {layout.spellings[name].decimal for name in layout.values} - {None}
+    if len(decimal_marks) > 1:
+        yield (
+            "some columns were read with a decimal point and others with a comma; "
+            f"check them, or set {option_names.decimal}"
+        )
+
+    if len(sample.cells) < FEWEST_ROWS:
         return
-    if (share := 1 - cells.select(time, *layout.ids).n_unique() / len(cells)) > REPEATED:
+
+    share = repeated_share(sample.cells, layout.time_text(sample), layout.ids)
+    if share > MOST_REPEATED:
         yield (
             f"{share:.0%} of the first rows repeat their sensor's time, and only the first counts; "
-            "if they are other sensors or moments, set --id-column or --time-column"
+            f"if they are other sensors or moments, set {option_names.id_column} or {option_names.time_column}"
         )
-    sensors = cells.select(layout.ids).n_unique() if layout.ids else 1
+
     for name in layout.texts:
-        column = cells[name]
-        if name not in layout.ids and not column.null_count() and 2 * (column != column.shift()).sum() > len(cells):
-            finer = cells.select(*layout.ids, name).n_unique()
-            if sensors < finer <= len(cells) / 4:
-                yield f'"{name}" takes turns from row to row; if it tells sensors apart, add --id-column "{name}"'
+        if name not in layout.ids and _may_tell_sensors_apart(sample.cells, name, layout.ids):
+            fix = f'if it tells sensors apart, add {option_names.id_column} "{name}"'
+            yield f'"{name}" takes turns from row to row; {fix}'
+
+
+def _may_tell_sensors_apart(cells: pl.DataFrame, name: str, ids: list[str]) -> bool:
+    """Tell whether a column is full, changes in most rows, and would split the sensors into a few more."""
+    column = cells[name]
+    changes = (column != column.shift()).sum()
+    if column.null_count() or 2 * changes <= len(cells):
+        return False
+    sensors = cells.select(ids).n_unique() if ids else 1
+    sensors_with_it = cells.select(*ids, name).n_unique()
+    return sensors < sensors_with_it <= len(cells) / FEWEST_ROWS_PER_SENSOR

@@ -1,152 +1,290 @@
-"""Finds the header among a file's first rows, with the titles above it and the units below."""
+"""Finds the header among a file's first rows, with the titles above it and the units below.
+
+    Site export                 a title
+    time,flow                   the header: the widest row before the data
+    UTC,l/s                     a row of units
+    2026-01-05 09:00,1.5        the data: the first row that looks like the later ones
+
+An *index* here counts the rows of the sample, which has no empty ones. A *line* counts the file's, from 1.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 from sensieve.core.errors import InputError
-from sensieve.formats.files.options import ReadOptions
+from sensieve.formats.files.options import NO_HEADER, ReadOptions
+from sensieve.formats.files.tables.cell_kinds import CellKind, kind_of
 from sensieve.formats.files.tables.table import Row, Table, distinct, in_frames
 from sensieve.formats.names import find
 
 SAMPLE_ROWS = 400
 COMMENT = re.compile(r"\s*(#(?!N/A|NAME\?|(?:DIV/0|VALUE|REF|NUM|NULL)!)|//)")  # but not a spreadsheet's error
-_DATE = re.compile(
-    r"(?i)^['\s]*(\w+[.,]? +)?(\d{1,4}[-/. 年]+(\d\d?|[^\W\d]{3,10})[-/., 月]+\d"
-    r"|[^\W\d]{3,10}\.? \d\d?\w*,? +\d|\d{4}-\d\d\s*$|\d{8}T|\d\d[a-z]{3}\d\d)"
-)
-_NUMBER = re.compile(r"^['\s]*[-+−]?[.,]?\d[\d.,' \xa0\u202f]*([eE][-+]?\d+)?\s*$")
 END_OF_TITLES = "***End_of_Header***"  # LabVIEW's titles hold dates and numbers
-EMPTY, WORD, NUMBER, DATE = range(4)
+
+_DATA_KINDS = (CellKind.NUMBER, CellKind.DATE)
 
 
-@dataclass(frozen=True)
-class _Header:
-    line: int | None
+class _SampleRow(NamedTuple):
+    """One of a file's first rows that are not empty."""
+
+    line: int
+    cells: list[str]
+    kinds: list[CellKind]
+
+    @property
+    def filled(self) -> int:
+        """The number of cells that are not empty."""
+        return len(self.kinds) - self.kinds.count(CellKind.EMPTY)
+
+    @property
+    def data_cells(self) -> int:
+        """The number of cells that hold a number or a date."""
+        return sum(map(self.kinds.count, _DATA_KINDS))
+
+    @property
+    def width(self) -> int:
+        return _width(self.cells)
+
+    @property
+    def is_comment(self) -> bool:
+        return COMMENT.match(self.cells[0]) is not None
+
+    @property
+    def has_comment_text(self) -> bool:
+        """Like `is_comment`, but false for a lone #, which may be the name of a column of row numbers."""
+        return self.is_comment and len(self.cells[0].strip()) > 1
+
+    def has(self, kind: CellKind, column: int) -> bool:
+        return column < len(self.kinds) and self.kinds[column] is kind
+
+
+class _Header(NamedTuple):
+    line: int | None  # None if there is no header
     names: list[str]
     first_data_line: int
 
 
+class _DataStart(NamedTuple):
+    row: int  # an index; the sample's length if no row looks like data
+    date_column: int | None  # if the data was told by its dates
+
+
+class _KeyColumn(NamedTuple):
+    """A column that is filled with numbers or with dates, by which the data can be told from the titles."""
+
+    column: int
+    kind: CellKind
+
+
+class _Merit(NamedTuple):
+    """How much a row looks like the header. These are compared in order, and a greater one is better."""
+
+    is_wide: bool  # a title fills too few columns
+    is_plain: bool  # it is no comment, and has no date
+    has_known_name: bool
+    filled: int
+
+
 def table_of(
-    label: str, stem: str, rows: Callable[[], Iterator[Row]], options: ReadOptions, names: Sequence[str]
+    label: str, stem: str, rows: Callable[[], Iterator[Row]], options: ReadOptions, known_names: Sequence[str]
 ) -> Table:
-    """`names` are what a header may be known by."""
-    line = options.header_line
-    sample = list(islice((row for row in rows() if any(map(str.strip, row[1]))), SAMPLE_ROWS + (line or 0)))
+    """Return the table under the header of these rows. Each call of `rows` must start a new pass over them.
+
+    `known_names` are what a header may be known by.
+
+    >>> rows = [(1, ["Site export"]), (2, ["time", "flow"]), (3, ["UTC", "l/s"]), (4, ["2026-01-05", "1.5"])]
+    >>> rows += [(5, ["2026-01-06", "2.5"])]
+    >>> table = table_of("in.csv", "in", lambda: iter(rows), ReadOptions(), ["time"])
+    >>> table.names, table.how
+    (['time', 'flow'], ['header on line 2', '2 other lines before the readings'])
+    """
+    sample = _sample(rows(), SAMPLE_ROWS + (options.header_line or 0))
     if not sample:
         raise InputError(f"{label}: the file is empty")
-    header = _find(label, sample, line, names, units=options.unit_rows)
-
-    def body() -> Iterator[Row]:
-        for row in rows():
-            # A comment may hold separators of its own.
-            if row[0] >= header.first_data_line and not (
-                len(row[1]) != len(header.names) and row[1] and COMMENT.match(row[1][0])
-            ):
-                yield row
-
-    passed = [row[0] for row in sample if header.line != row[0] < header.first_data_line]
-    how = ["no header"] if header.line is None else [f"header on line {header.line}"] * bool(passed)
-    how += [f"{len(passed)} other line{'s' * (len(passed) > 1)} before the readings"] * bool(passed)
+    header = _find_header(label, sample, options, known_names)
     return Table(
         label,
         stem,
         header.names,
-        lambda: in_frames(label, header.names, body()),
-        how,
+        frames=lambda: in_frames(label, header.names, _data_rows(rows(), header)),
+        how=_notes(sample, header),
         has_header=header.line is not None,
     )
 
 
-def kind_of(cell: str) -> int:
-    return EMPTY if not cell.strip() else DATE if _DATE.match(cell) else NUMBER if _NUMBER.match(cell) else WORD
+def _sample(rows: Iterator[Row], count: int) -> list[_SampleRow]:
+    filled_rows = ((line, cells) for line, cells in rows if any(map(str.strip, cells)))
+    return [_SampleRow(line, cells, list(map(kind_of, cells))) for line, cells in islice(filled_rows, count)]
 
 
-def _find(label: str, sample: list[Row], line: int | None, names: Sequence[str], *, units: bool) -> _Header:
-    kinds = [list(map(kind_of, cells)) for _, cells in sample]
-    ended = max((index + 1 for index, (_, cells) in enumerate(sample[:-1]) if END_OF_TITLES in cells[0]), default=0)
-    start, dated = _first_data_row(kinds[ended:])
-    start += ended
-    if line is None:
-        chosen = _best_header(sample[ended:start], kinds[ended:], names)
-        chosen = None if chosen is None else chosen + ended
+def _data_rows(rows: Iterator[Row], header: _Header) -> Iterator[Row]:
+    """Yield the rows of data. Comments of another width are left out, since they may hold separators of their own."""
+    first_data_line = header.first_data_line
+    width = len(header.names)
+    for row in rows:
+        line, cells = row
+        is_odd_comment = len(cells) != width and cells and COMMENT.match(cells[0])
+        if line >= first_data_line and not is_odd_comment:
+            yield row
+
+
+def _notes(sample: list[_SampleRow], header: _Header) -> list[str]:
+    """Return what the user is told about the header. There is nothing to tell if only the data follows it."""
+    passed_over = [row for row in sample if row.line < header.first_data_line and row.line != header.line]
+    notes = []
+    if header.line is None:
+        notes.append("no header")
+    elif passed_over:
+        notes.append(f"header on line {header.line}")
+    if passed_over:
+        noun = "line" if len(passed_over) == 1 else "lines"
+        notes.append(f"{len(passed_over)} other {noun} before the readings")
+    return notes
+
+
+def _find_header(label: str, sample: list[_SampleRow], options: ReadOptions, known_names: Sequence[str]) -> _Header:
+    # 1. Find where the data surely has begun.
+    after_titles = _after_marked_titles(sample)
+    data = _data_start(sample, after_titles)
+
+    # 2. Choose the header among the rows before that, unless the user has.
+    if options.header_line == NO_HEADER:
+        return _without_header(sample)
+    if options.header_line is None:
+        header = _best_header(sample[after_titles : data.row], sample[data.row :], known_names)
     else:
-        chosen = next((index for index, row in enumerate(sample) if row[0] == line), None)
-        if line and chosen is None:
-            raise InputError(f"{label}: line {line} is empty or beyond the end; correct --header-line")
-    if chosen is None:
-        first = 0 if line == 0 or start == len(sample) else start
-        widths = [_width(cells) for _, cells in sample[first:] if not COMMENT.match(cells[0])]
-        width = max(widths, default=_width(sample[first][1]))
-        return _Header(None, distinct([""] * width), sample[first][0])
-    # Rows of units end at the first that has a number or a date, and there are none in a table of words alone.
-    after = range(chosen + 1, start if start < len(sample) else 0)
+        header = _row_on_line(label, sample, options.header_line)
+    if header is None:
+        return _without_header(sample[data.row :] or sample)
 
-    def is_data(index: int) -> bool:
-        cells = sample[index][1]
-        timed = dated is None or any(map(str.isdigit, "".join(cells[dated : dated + 1])))
-        return (not units or (max(kinds[index]) >= NUMBER and timed)) and not COMMENT.match(cells[0])
+    # 3. Pass over the rows of units.
+    cells = list(header.cells)
+    if header.has_comment_text:
+        cells[0] = COMMENT.sub("", cells[0], 1)
+    first_data_line = _first_data_line(sample, header, data, unit_rows=options.unit_rows)
+    return _Header(header.line, distinct(cells[: _width(cells)]), first_data_line)
 
-    first = next(filter(is_data, after), max(after.stop, chosen + 1))
-    cells = list(sample[chosen][1])
-    if len(cells[0].strip()) > 1:
-        cells[0] = COMMENT.sub("", cells[0], 1) if COMMENT.match(cells[0]) else cells[0]
-    first_line = sample[first][0] if first < len(sample) else sample[chosen][0] + 1
-    return _Header(sample[chosen][0], distinct(cells[: _width(cells)]), first_line)
+
+def _after_marked_titles(sample: list[_SampleRow]) -> int:
+    """Return the index after the last END_OF_TITLES, or 0."""
+    after = 0
+    for index, row in enumerate(sample[:-1]):
+        if END_OF_TITLES in row.cells[0]:
+            after = index + 1
+    return after
+
+
+def _data_start(sample: list[_SampleRow], after_titles: int) -> _DataStart:
+    """Find the first row that looks like the later ones in the column that they fill best."""
+    rows = sample[after_titles:]
+    later_rows = rows[len(rows) // 2 :]
+    key = _key_column(later_rows)
+    if key is None:
+        return _DataStart(len(sample), date_column=None)
+    date_column = key.column if key.kind is CellKind.DATE else None
+    usual_length = _median([len(row.cells) for row in later_rows])
+
+    for index, row in enumerate(rows, after_titles):
+        if not row.has(key.kind, key.column) or len(row.cells) < min(usual_length, 2):
+            continue
+        # A date among the titles, such as that of the export, is not followed by another.
+        is_last = index + 1 == len(sample)
+        next_is_alike = is_last or sample[index + 1].has(key.kind, key.column)
+        is_full = len(row.cells) == usual_length and row.data_cells >= 2
+        if next_is_alike or is_full:
+            return _DataStart(index, date_column)
+    return _DataStart(len(sample), date_column)
+
+
+def _key_column(rows: list[_SampleRow]) -> _KeyColumn | None:
+    """Return the first column that has most dates, or else most numbers. It must have them in half of the rows."""
+    columns = range(max(len(row.cells) for row in rows))
+    for kind in CellKind.DATE, CellKind.NUMBER:
+        counts = [_count_with(kind, column, rows) for column in columns]
+        if 2 * max(counts) >= len(rows):
+            return _KeyColumn(counts.index(max(counts)), kind)
+    return None
+
+
+def _count_with(kind: CellKind, column: int, rows: list[_SampleRow]) -> int:
+    return sum(1 for row in rows if row.has(kind, column))
+
+
+def _best_header(
+    candidates: list[_SampleRow], data_rows: list[_SampleRow], known_names: Sequence[str]
+) -> _SampleRow | None:
+    """Return the candidate that looks most like a header, if it does so enough. Of equals, it is the first."""
+    if not candidates:
+        return None
+    usually_filled = _median([row.filled for row in data_rows or candidates])
+    best = max(candidates, key=lambda row: _merit(row, usually_filled, known_names))
+    merit = _merit(best, usually_filled, known_names)
+
+    if merit.is_plain:
+        is_header = merit.is_wide or not data_rows
+    else:  # such as "# time,flow"
+        names_every_column = CellKind.DATE not in best.kinds and best.filled == usually_filled and usually_filled > 3
+        is_header = merit.is_wide and (merit.has_known_name or names_every_column)
+    return best if is_header else None
+
+
+def _merit(row: _SampleRow, usually_filled: int, known_names: Sequence[str]) -> _Merit:
+    """A header may leave one column without a name; but of two columns, only the first."""
+    has_known_name = find(row.cells, *known_names) is not None
+    fills_enough = row.filled >= max(usually_filled - 1, min(usually_filled, 2))
+    lacks_only_first = row.filled == usually_filled - 1 and row.has(CellKind.EMPTY, column=0)
+    return _Merit(
+        is_wide=fills_enough or lacks_only_first or (has_known_name and row.filled > 1),
+        is_plain=not row.has_comment_text and CellKind.DATE not in row.kinds,
+        has_known_name=has_known_name,
+        filled=row.filled,
+    )
+
+
+def _row_on_line(label: str, sample: list[_SampleRow], line: int) -> _SampleRow:
+    for row in sample:
+        if row.line == line:
+            return row
+    raise InputError(f"{label}: line {line} is empty or beyond the end", fix="correct --header-line")
+
+
+def _without_header(data_rows: list[_SampleRow]) -> _Header:
+    """Return numbered names for the columns of these rows."""
+    first = data_rows[0]
+    widths = [row.width for row in data_rows if not row.is_comment]
+    width = max(widths, default=first.width)
+    return _Header(None, distinct([""] * width), first.line)
+
+
+def _first_data_line(sample: list[_SampleRow], header: _SampleRow, data: _DataStart, *, unit_rows: bool) -> int:
+    """Return the line of the first row after the header that is neither a comment nor a row of units."""
+    after_header = sample.index(header) + 1
+    first = after_header
+    if data.row < len(sample):  # a table of words alone has no rows of units
+        while first < data.row and not _is_data(sample[first], data.date_column, unit_rows=unit_rows):
+            first += 1
+    return sample[first].line if first < len(sample) else header.line + 1
+
+
+def _is_data(row: _SampleRow, date_column: int | None, *, unit_rows: bool) -> bool:
+    """Rows of units end at the first that has a number or a date, and a digit in the column of dates."""
+    if row.is_comment:
+        return False
+    if not unit_rows:
+        return True
+    if not row.data_cells:
+        return False
+    if date_column is None:
+        return True
+    return date_column < len(row.cells) and any(map(str.isdigit, row.cells[date_column]))
 
 
 def _width(cells: Sequence[str]) -> int:
+    """Return the number of cells up to the last that is not empty."""
     return max(number for number, cell in enumerate(cells, 1) if cell.strip())
 
 
-def _first_data_row(kinds: list[list[int]]) -> tuple[int, int | None]:
-    """The first that looks like the later ones in the column that they fill best; and that column, if it has dates."""
-    later = kinds[len(kinds) // 2 :]
-    counts = [
-        (2 * (filled := sum(row[column : column + 1] == [kind] for row in later)) >= len(later), kind, filled, -column)
-        for column in range(max(map(len, later)))
-        for kind in (NUMBER, DATE)
-    ]
-    common, kind, _, column = max(counts)
-    if not common:
-        return len(kinds), None
-    fits = [row[-column : 1 - column] == [kind] for row in kinds]
-    width = sorted(map(len, later))[len(later) // 2]
-    # A date among the titles, such as that of the export, is not followed by another.
-    start = next(
-        (
-            index
-            for index, row in enumerate(kinds)
-            if fits[index]
-            and len(row) >= min(width, 2)
-            and (fits[index + 1 : index + 2] != [False] or _is_full(row, width))
-        ),
-        len(kinds),
-    )
-    return start, -column if kind == DATE else None
-
-
-def _is_full(row: list[int], width: int) -> bool:
-    return len(row) == width and sum(kind >= NUMBER for kind in row) >= 2
-
-
-def _best_header(rows: list[Row], kinds: list[list[int]], names: Sequence[str]) -> int | None:
-    """The widest, and among those one with a known name. A title fills too few columns to be one."""
-    later = sorted(sum(map(bool, row)) for row in kinds[len(rows) :] or kinds)
-    filled = later[len(later) // 2]
-
-    def merit(index: int) -> tuple[bool, bool, bool, int, int]:
-        cells = rows[index][1]
-        count = sum(map(bool, kinds[index]))
-        wide = count >= max(filled - 1, min(filled, 2)) or (count == filled - 1 and not cells[0].strip())
-        known = find(cells, *names) is not None
-        comment = len(cells[0].strip()) > 1 and COMMENT.match(cells[0]) is not None
-        return wide or (known and count > 1), not comment and DATE not in kinds[index], known, count, -index
-
-    best = max(range(len(rows)), key=merit, default=None)
-    if best is None:
-        return None
-    wide, plain, known, *_ = merit(best)
-    known = known or (DATE not in kinds[best] and sum(map(bool, kinds[best])) == filled > 3)
-    return best if (wide and (plain or known)) or (plain and len(rows) == len(kinds)) else None
+def _median(counts: list[int]) -> int:
+    return sorted(counts)[len(counts) // 2]
