@@ -1,5 +1,8 @@
 """A setting or a signal that is only half added must not pass unnoticed."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 from msgspec import structs
@@ -35,6 +38,11 @@ def test_every_key_of_a_rule_reaches_its_row_or_a_detector():
         rules.as_rows([rule], [detectors.build(rule)])
     unused = set(Rule.__struct_fields__) - read - READ_FOR_EACH_READING
     assert not unused, "add a column in content/rules.py, or read it in a detector"
+
+
+def test_every_key_of_a_rule_is_documented():
+    manual = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs").rglob("*.md"))
+    assert [key for key in Rule.__struct_fields__ if not re.search(rf"`{key}[` ]", manual)] == []
 
 
 def test_a_detector_cannot_give_a_signal_that_the_table_lacks(monkeypatch):

@@ -4,6 +4,7 @@ import lzma
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 import redis
 from confluent_kafka import Producer
@@ -65,7 +66,7 @@ def test_a_pipeline_carries_on_as_the_release_that_saved_it_did(release):
     assert {alert.kind for alert in result.alerts} == {"anomaly", "stuck", "silent", "machine"}
     assert result.scores["sensor_id"].to_list() == sample["scores"]["sensor_id"]
     for name in "expected", "score":
-        assert result.scores[name].to_list() == pytest.approx(sample["scores"][name], rel=1e-6, abs=1e-6)
+        np.testing.assert_allclose(result.scores[name], np.array(sample["scores"][name], float), rtol=1e-6, atol=1e-6)
 
 
 def assert_same_alerts(alerts, expected):
