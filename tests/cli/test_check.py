@@ -7,7 +7,10 @@ from deployment import calm, json_lines, reading, sensieve
 from sensieve.cli import check
 from sensieve.config.settings import KafkaSection
 from sensieve.core.errors import RedisTrouble, SensieveError
+from sensieve.diagnostics.check import sources
 from sensieve.kafka.security import Security
+from sensieve.protocol.records import Batch
+from signals import fleet
 
 pytestmark = pytest.mark.usefixtures("apache_kafka")
 
@@ -82,3 +85,9 @@ def test_a_mapping_that_merges_two_series_is_warned_of(deployment):
     )
     deployment.send(reading(2e9, 1), reading(2e9, -5), topic="published")
     assert "has several values at one time" in sensieve("check").stdout
+
+
+def test_the_example_of_a_source_names_the_sensor_of_its_last_reading():
+    batch = fleet({"a": [1, 3], "b": [2, 4]})
+    ends_with_a = Batch(batch.ids, batch.sensor[:3], batch.time[:3], batch.value[:3], batch.position[:3])
+    assert sources._describe_last_reading(ends_with_a).startswith('"a" = 3 at ')

@@ -51,7 +51,7 @@ def check(source: Source, cluster: Cluster, config: Config) -> Iterator[Finding]
     with closing(Cluster(config.settings, prefixed=False)) as unprefixed:
         topics = unprefixed.describe(unprefixed.matching(source))
         if not topics:
-            if source.topic != config.settings.published:  # which the workers create
+            if source.topic != config.settings.published_topic:  # which the workers create
                 text = "no such topic, or this user may not see it"
                 yield Finding("warning" if source.rekey else "error", subject, text, fix="check its name and its ACLs")
             return
@@ -113,7 +113,7 @@ def _check_decoding(subject: str, source: Source, sample: _Sample) -> Iterator[F
 
 
 def _describe_last_reading(batch: Batch) -> str:
-    sensor_id = batch.ids[-1]
+    sensor_id = batch.ids[batch.sensor[-1]]
     text = f'"{sensor_id}" = {batch.value[-1]:g} at {rfc3339(batch.time[-1])}'
     context = batch.context_at(-1)
     if context:
