@@ -112,7 +112,7 @@ class Rig:
         self.settings = load_settings(self.folder / "sensieve.toml")
         with closing(Cluster(self.settings)) as cluster:
             cluster.prepare("published", "alerts")
-        return self.settings.published
+        return self.settings.published_topic
 
     def send(self, topic, parts):
         for partition, records in parts:

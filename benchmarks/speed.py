@@ -144,7 +144,7 @@ def context(bench, rounds=3):
         records = list(own_json.encode(readings, config, ()))
 
         def feed(records=records, places=places):
-            bench.send(bench.settings.published, ((places[key], [(key, data)]) for key, data in records))
+            bench.send(bench.settings.published_topic, ((places[key], [(key, data)]) for key, data in records))
             bench.producer.flush()
 
         runs = []

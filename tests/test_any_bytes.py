@@ -14,6 +14,7 @@ from sensieve.content.stage import ContentStage
 from sensieve.context.stage import ContextStage
 from sensieve.core.times import DAY, EARLIEST, LATEST, NEVER, SECOND
 from sensieve.formats.streams import own_json
+from sensieve.formats.streams.problems import CAUSES
 from sensieve.protocol import candidates
 from sensieve.protocol.candidates import Progress
 from signals import MONDAY, configured, noise, saved
@@ -81,7 +82,7 @@ def through_both_stages(values):
         decoded = own_json.decode(part, range(start, start + len(part)), CONFIG)
         scored = content.process(decoded.batch, now=NOW)
         assert len(scored.readings) + scored.skipped.total() == len(decoded.batch)
-        assert {problem.cause for problem in decoded.problems.values()} <= set(own_json.CAUSES)
+        assert {problem.cause for problem in decoded.problems.values()} <= set(CAUSES)
         good = [decoded.batch.ids[index].startswith("good") for index in scored.taken]
         scores += scored.readings[good][["time", "expected", "lower", "upper", "score"]].tolist() if good else []
         messages = [*scored.blocks, *content.idle(NOW + SECOND), Progress({0: NEVER})]

@@ -1,3 +1,5 @@
+"""`python -m sensieve` is the same as `sensieve`."""
+
 import sys
 
 from sensieve.cli.main import main

@@ -29,14 +29,14 @@ def test_the_file_reads_back_as_the_simulated_fleet_and_needs_no_server(capsys, 
 def test_evaluate_reads_the_labels(capsys):
     for _ in range(2):  # the second run replaces the files of the first
         assert main(["simulate", "--output", "meters.csv", "--labels", "faults.csv"]) == 0
-    assert capsys.readouterr().err.endswith("to meters.csv, and their 6 faults to faults.csv.\n")
+    assert capsys.readouterr().err.endswith("to meters.csv, and their 5 faults to faults.csv.\n")
     _, faults = simulate()
-    wanted = [Label(fault.sensor_id, fault.first, fault.last, fault.what) for fault in faults]
+    wanted = [Label(fault.sensor_id, fault.first, fault.last, fault.what) for fault in faults if fault.sensor_id]
     assert read_labels(Path("faults.csv"), Config()) == wanted
 
     assert main(["evaluate", "meters.csv", "--labels", "faults.csv", "--detector", "auto"]) == 0
     result = json.loads(capsys.readouterr().out)
-    assert result["events"] == 5 + 18  # the fleet's fault counts once for each meter
+    assert result["events"] == 5
     assert all(result["caught_by_kind"][fault.what] == 1 for fault in faults if fault.sensor_id)
 
 

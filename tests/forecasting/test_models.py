@@ -63,7 +63,7 @@ def test_a_model_that_no_longer_fits_gives_way_to_persistence():
     jumpy, smooth = noise(1000), np.cumsum(lfilter([1], [1, -0.5], noise(1000, 1)))
     model, steps = svr.fit(jumpy).model, np.abs(np.diff(smooth)[99:]).mean()
     stubborn = svr.paths(model, FRESH, smooth, np.arange(100, 1000), 1)[:, 0]
-    yielding = svr.follow(model, FRESH.copy(), smooth, 100, 1000)
+    yielding = svr.one_step_forecasts(model, FRESH.copy(), smooth, 100, 1000)
     assert np.abs(yielding - smooth[100:]).mean() < 1.01 * steps < np.abs(stubborn - smooth[100:]).mean() / 1.2
 
 
@@ -114,7 +114,7 @@ def test_a_curve_is_fitted_through_stops_and_agrees_with_the_makers_table():
     assert (table.cut_in, table.rated_speed, table.cut_out) == (3, 12, 25)
     assert (fitted.cut_in, fitted.rated_speed) == (pytest.approx(3.2, abs=0.5), pytest.approx(12, abs=1))
     np.testing.assert_allclose(fitted.power(speeds[:20]), table.power(speeds[:20]), atol=80)
-    least, most = table.between(np.array([1.0, 20.0]), np.array([2.0, 30.0]))
+    least, most = table.power_range(np.array([1.0, 20.0]), np.array([2.0, 30.0]))
     assert (least.tolist(), most.tolist()) == ([0, 0], [0, 2000])
 
 

@@ -87,12 +87,12 @@ def oddness(profile: str | None) -> str:
     return f"Unlike its peers: its usual week is far from that of {profile}, whose other members agree."
 
 
-def grounds(ground: int, peers: int, high: int, low: int, *, cleared: bool = False) -> str:
+def grounds_text(ground: int, peers: int, high: int, low: int, *, cleared: bool = False) -> str:
     """Return what the context stage went by. Of the reading's `peers`, `high` had moved up and `low` down.
 
-    >>> grounds(PROFILE, peers=11, high=0, low=0)
+    >>> grounds_text(PROFILE, peers=11, high=0, low=0)
     'its 11 peers are normal'
-    >>> grounds(EVENT, peers=11, high=9, low=0, cleared=True)
+    >>> grounds_text(EVENT, peers=11, high=9, low=0, cleared=True)
     '9 of its 11 peers are high, and that explains it'
     """
     if cleared and ground == PROFILE:
@@ -163,7 +163,7 @@ def _context_clause(verdict: Verdict) -> str:
     peers = int(situation["peers"])
     high = int(situation["others_high"])
     low = int(situation["others_low"])
-    return f"; {grounds(situation['ground'], peers, high, low)}"
+    return f"; {grounds_text(situation['ground'], peers, high, low)}"
 
 
 def _peers_text(peers: int, high: int, low: int) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from sensieve import detectors
-from sensieve.config import NAMES_ARE_TEXT, Attributes, Config
+from sensieve.config import TEXT_ATTRIBUTES, Attributes, Config
 from sensieve.config.loading import load_settings, settings_from
 from sensieve.config.settings import Settings
 from sensieve.core.errors import InputError
@@ -95,7 +95,7 @@ def _attributes(sensor_id: object, row: Mapping[str, Any]) -> Attributes:
         if isinstance(value, str):
             attributes[str(key)] = str(value)
         elif isinstance(value, Real) and abs(float(value)) <= LARGEST_VALUE:
-            attributes[str(key)] = str(value) if key in NAMES_ARE_TEXT else float(value)
+            attributes[str(key)] = str(value) if key in TEXT_ATTRIBUTES else float(value)
 
     try:
         find_zone(str(attributes.get("timezone", "UTC")))

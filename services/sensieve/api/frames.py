@@ -24,8 +24,10 @@ from sensieve.formats.files.spool import Spool
 from sensieve.formats.files.tables import typed
 from sensieve.formats.files.tables.table import Chunk, Table, distinct
 from sensieve.formats.names import VALUE_NAMES, find
-from sensieve.formats.streams import own_json
+from sensieve.formats.streams.checks import check_context, check_id, time_of
+from sensieve.formats.streams.columns import Columns
 from sensieve.formats.streams.fields import as_context, as_float, as_time
+from sensieve.formats.streams.problems import Unreadable
 from sensieve.protocol.records import Batch
 
 # What messages about a frame call the options.
@@ -211,10 +213,10 @@ def read_dictionaries(readings: Iterable[Mapping[str, Any]], config: Config) -> 
         try:
             for single in _one_for_each_value(given):
                 found.append(_read_dictionary(single, config))
-        except own_json.Unreadable as problem:
+        except Unreadable as problem:
             raise InputError(f"reading {number}: {problem}") from None
 
-    columns = own_json.Columns()
+    columns = Columns()
     for reading in sorted(found, key=lambda reading: reading.time):
         # There is no Kafka record, so its offset and the index within it are 0.
         columns.extend(0, 0, [reading.sensor_id], [reading.time], [reading.value], reading.context)
@@ -238,13 +240,13 @@ def _one_for_each_value(given: Any) -> list[Any]:
 def _read_dictionary(given: Any, config: Config) -> _Reading:
     """Check one reading as the workers would. Raises Unreadable."""
     if not isinstance(given, Mapping) or not {"sensor_id", "timestamp", "value"} <= given.keys():
-        raise own_json.Unreadable("wrong_shape", "give a dictionary with sensor_id, timestamp and value")
+        raise Unreadable("wrong_shape", "give a dictionary with sensor_id, timestamp and value")
     sensor_id = given["sensor_id"]
     value = given["value"]
     reported = given.get("context") or {}
     if not (isinstance(sensor_id, str) and isinstance(value, Real | Decimal | None) and isinstance(reported, Mapping)):
         detail = "sensor_id must be text, value a number or None, and context a dictionary"
-        raise own_json.Unreadable("wrong_shape", detail)
+        raise Unreadable("wrong_shape", detail)
 
     context = {}
     for key, item in reported.items():
@@ -252,13 +254,13 @@ def _read_dictionary(given: Any, config: Config) -> _Reading:
         if usable is not None:
             context[str(key)] = usable
     sensor_id = str(sensor_id)  # it may be numpy's kind of string
-    own_json.check_id(sensor_id)
-    own_json.check_context(context)
+    check_id(sensor_id)
+    check_context(context)
 
     stamp = _without_numpy(given["timestamp"])
     if isinstance(stamp, datetime) and stamp != stamp:  # pandas' NaT
         stamp = None
-    time = own_json.time_of(as_time(stamp, None), sensor_id, context, config)
+    time = time_of(as_time(stamp, None), sensor_id, context, config)
     return _Reading(sensor_id, time, as_float(value), context or None)
 
 

@@ -15,6 +15,7 @@ from sensieve.api.configuring import GivenConfig, GivenDetector, GivenSensors, c
 from sensieve.core.arrays import join_rows
 from sensieve.core.errors import InputError
 from sensieve.core.state.fields import FORMAT, StoredStruct, present
+from sensieve.core.state.migrations import LayoutError
 from sensieve.core.times import NEVER
 from sensieve.engines.in_process import InProcessEngine, Step
 from sensieve.formats.files.options import DATE_ORDERS, ReadOptions
@@ -135,6 +136,8 @@ class Pipeline:
         try:
             saved = _decode_state(state)
             self._engine = InProcessEngine(self._config, saved.content, saved.context)
+        except LayoutError as error:
+            raise InputError(f"in the state, {error}", fix="if a later Sensieve saved it, upgrade") from None
         except (MsgspecError, KeyError, ValueError, IndexError, TypeError) as error:
             raise InputError(f"the state is not from Pipeline.save, or is damaged ({error!r:.200})") from None
         self._position = saved.position
@@ -198,7 +201,7 @@ class Pipeline:
             >>> restored.push([reading]).skipped
             {'duplicate': 1}
         """
-        if self._engine.holding:
+        if self._engine.has_pending:
             raise InputError("some readings wait for more of their time", fix="call push([]) before save()")
         saved = _Saved(
             format=FORMAT,

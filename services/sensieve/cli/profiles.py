@@ -5,7 +5,7 @@ from argparse import Namespace
 
 from sensieve.cli.inputs import load_config, say
 from sensieve.cli.output import WEEKDAYS, print_json, print_table, sketch
-from sensieve.config import NAMES_ARE_TEXT
+from sensieve.config import TEXT_ATTRIBUTES
 from sensieve.diagnostics.profile_descriptions import Description, describe
 from sensieve.diagnostics.stored_state import load_fleets
 
@@ -34,7 +34,7 @@ def print_profiles(profiles: list[Description], title: str = "") -> None:
 
 
 def _members(profile: Description) -> str:
-    shared = [f"{key}={text}" for key, text in profile.attributes.items() if key not in NAMES_ARE_TEXT]
+    shared = [f"{key}={text}" for key, text in profile.attributes.items() if key not in TEXT_ATTRIBUTES]
     count = f"{len(profile.members):,}" + (f" (mostly {', '.join(shared)})" if shared else "")
     more = ", … (--json lists all)" if len(profile.members) > MEMBERS_SHOWN else ""
     return f"{count}: {', '.join(profile.members[:MEMBERS_SHOWN])}{more}"

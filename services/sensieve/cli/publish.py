@@ -34,10 +34,10 @@ def _cleansed_sensors(ids: list[str], config: Config) -> set[str]:
 
 def _check_workers_would_read(settings: Settings) -> None:
     """Raise InputError if a source has the workers read another topic or format than this command writes."""
-    source = settings.in_place or settings.source_of(settings.published)
+    source = settings.in_place or settings.source_of(settings.published_topic)
     if not source:
         return
-    if source.topic != settings.published or source.format != "sensieve":
+    if source.topic != settings.published_topic or source.format != "sensieve":
         raise InputError(
             f"the workers would not read these: [[sources]] has them read {source.format} from {source.topic}",
             fix="use sensieve train for a history, or publish under another prefix",

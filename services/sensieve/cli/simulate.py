@@ -44,8 +44,10 @@ def _write_fleet(output: Path, labels: Path | None) -> None:
         f"({counted(len(readings), 'reading')}) to {output}"
     )
     if labels:
-        _write_csv(labels, "--labels", _label_rows(faults))
-        wrote += f", and their {counted(len(faults), 'fault')} to {labels}"
+        # The rise of the whole fleet is no meter's fault, and `evaluate` would count it as missed on each.
+        of_meters = [fault for fault in faults if fault.sensor_id]
+        _write_csv(labels, "--labels", _label_rows(of_meters))
+        wrote += f", and their {counted(len(of_meters), 'fault')} to {labels}"
     say(f"{wrote}.")
 
 
@@ -60,10 +62,10 @@ def _reading_rows(readings: Batch) -> Iterator[Sequence[object]]:
 
 
 def _label_rows(faults: Iterable[simulation.Fault]) -> Iterator[Sequence[object]]:
-    """Yield a header, and then a row for each fault. To `sensieve evaluate`, an empty sensor_id is every sensor."""
+    """Yield a header, and then a row for each fault."""
     yield "sensor_id", "start", "end", "kind"
     for fault in faults:
-        yield fault.sensor_id or "", rfc3339(fault.first), rfc3339(fault.last), fault.what
+        yield fault.sensor_id, rfc3339(fault.first), rfc3339(fault.last), fault.what
 
 
 def _write_csv(path: Path, option: str, rows: Iterable[Sequence[object]]) -> None:
@@ -80,7 +82,7 @@ def _publish_plant(config: Config) -> None:
     sent_until = now - live.HISTORY
     calm_until = now - 2 * live.ROUND
     with closing(Cluster(config.settings)) as cluster, suppress(KeyboardInterrupt):  # the usual way to end it
-        say(f"Publishing {len(live.IDS)} simulated sensors to {config.settings.published}, with some faults.")
+        say(f"Publishing {len(live.IDS)} simulated sensors to {config.settings.published_topic}, with some faults.")
         while True:
             now = wall_clock()
             publish(cluster, config, [live.readings(sent_until, now, calm_until)])

@@ -20,7 +20,7 @@ from sensieve.core.times import find_zone
 from sensieve.protocol.records import Batch
 
 DEFAULT_FLEET = "default"
-NAMES_ARE_TEXT = ("fleet", "site", "timezone")  # attributes with a meaning; site 7 is a name, not a quantity
+TEXT_ATTRIBUTES = ("fleet", "site", "timezone")  # attributes with a meaning; site 7 is a name, not a quantity
 WHOLE_FILE = "machine"  # the name of the machine that a file's columns are taken for, if no rule names one
 CHANNELS_CACHED = 2**18
 

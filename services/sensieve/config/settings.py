@@ -206,7 +206,7 @@ class Settings(Section):
             raise ValueError("rekey = false is for a lone source, since the workers then read just that topic")
 
     @property
-    def published(self) -> str:
+    def published_topic(self) -> str:
         """The topic that readings in our own format are sent to."""
         return f"{self.prefix}.readings"
 
@@ -220,8 +220,8 @@ class Settings(Section):
         """The topic that the content stage reads."""
         if self.in_place:
             return self.in_place.topic
-        published_is_a_source = any(source.topic == self.published for source in self.sources)
-        return f"{self.prefix}.rekeyed" if published_is_a_source else self.published
+        published_is_a_source = any(source.topic == self.published_topic for source in self.sources)
+        return f"{self.prefix}.rekeyed" if published_is_a_source else self.published_topic
 
     def source_of(self, topic: str) -> Source | None:
         """Return the first source that matches this topic. A pattern takes in neither Kafka's own topics nor ours."""

@@ -19,6 +19,8 @@ FLEET_COLUMN = "sensor.fleet"
 
 
 class PortableSensor(StoredStruct):
+    """All that a partition has of one sensor."""
+
     sensor: Packed  # one SENSOR row
     detector: Packed  # one row of its detector's state
     reported: str  # the text in its first reading's context, as JSON

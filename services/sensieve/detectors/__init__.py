@@ -17,7 +17,7 @@ from sensieve.detectors.forecasts.svr import Svr
 from sensieve.detectors.forecasts.turbine import PowerCurve
 from sensieve.detectors.gaussian import Gaussian
 from sensieve.detectors.load import Drm, Naive, SeasonalNaive, Vanilla
-from sensieve.detectors.machines import MODELS, Judged
+from sensieve.detectors.machines import MODELS, MachineStandIn
 from sensieve.detectors.plugins import Plugin
 from sensieve.detectors.robust import DrmRobust
 
@@ -31,7 +31,7 @@ REGISTRY: tuple[type[BatchDetector], ...] = (
     Drm,
     DrmRobust,
     Plugin,  # stands for all users' own detectors
-    Judged,  # stands for all models of machines
+    MachineStandIn,  # stands for all models of machines
     Svr,
     Gpr,
     PowerCurve,
@@ -39,7 +39,7 @@ REGISTRY: tuple[type[BatchDetector], ...] = (
 )
 
 # The built-in detectors that a `[[sensors]]` rule may name.
-_BUILT_IN = {kind.name: kind for kind in REGISTRY if kind not in (Plugin, Judged)}
+_BUILT_IN = {kind.name: kind for kind in REGISTRY if kind not in (Plugin, MachineStandIn)}
 NAMES = list(_BUILT_IN)
 
 # `BatchDetector.seasonal` by place in the registry, as an array that kernels can read.
@@ -54,8 +54,8 @@ def build(rule: Rule) -> BatchDetector:
     ('gaussian', 3.0)
     """
     name = rule.detector
-    if name.startswith(f"{Judged.name}:"):
-        return Judged(rule)
+    if name.startswith(f"{MachineStandIn.name}:"):
+        return MachineStandIn(rule)
     if name in MACHINE_DETECTORS:
         raise InputError(f'"{name}" judges several channels together', fix="name it in [[machines]]")
     if name in _BUILT_IN:
@@ -83,7 +83,7 @@ def _variants_of(kind: type[BatchDetector]) -> list[str]:
     """Return the names of the detectors that share this entry of the registry. Most entries are not shared."""
     if kind is Plugin:
         return plugins.names()
-    if kind is Judged:
+    if kind is MachineStandIn:
         return list(MODELS)
     return []
 

@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import Struct, field
 
 from sensieve import detectors
-from sensieve.alerts.reasons import grounds
+from sensieve.alerts.reasons import grounds_text
 from sensieve.content.machines.machine import Machine
 from sensieve.content.rules import CUMULATIVE
 from sensieve.content.sensors import Sensors
@@ -131,5 +131,5 @@ def _flag(member: Row, place: int) -> Flag:
         why = "the channel that contributed most"
     else:
         peers, high, low = member["flag_peers"][place].tolist()
-        why = grounds(member["flag_ground"][place], peers, high, low, cleared=score < 1)
+        why = grounds_text(member["flag_ground"][place], peers, high, low, cleared=score < 1)
     return Flag(rfc3339(member["flag_time"][place]), value, lower, upper, content_score, score, verdict, why)

@@ -34,7 +34,7 @@ def describe(name: str, fleet: Fleet) -> list[Description]:
             fleet=name,
             profile=profile,
             refreshed_at=None if profiles.refreshed is None else rfc3339(profiles.refreshed),
-            attributes=clustering.shared([profiles.attributes(row) for row in rows]),
+            attributes=clustering.common_attributes([profiles.attributes(row) for row in rows]),
             covariates=fleet.covariates.names,
             week=(members.rows["shape"][rows].mean(axis=0) * SHAPE_STEP).round(2).tolist(),
             members=sorted(members.ids[row] for row in rows),

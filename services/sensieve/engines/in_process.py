@@ -62,7 +62,7 @@ class InProcessEngine:
         self._pending_labels: Array = np.zeros(0, np.intp)
 
     @property
-    def holding(self) -> bool:
+    def has_pending(self) -> bool:
         """Whether some readings wait for the end of their moment."""
         return len(self._pending) > 0
 

@@ -87,9 +87,9 @@ class _SupportVectors(Forecaster):
         parts = []
         start = train
         while start < len(values):
-            stop = min(start + self._settings.interval(start), len(values))
+            stop = min(start + self._settings.readings_to_next_fit(start), len(values))
             fit = first_fit if start == train else self._fit(start)
-            parts.append(svr.follow(fit.model, trust, values, start, stop))
+            parts.append(svr.one_step_forecasts(fit.model, trust, values, start, stop))
             start = stop
         expected = np.concatenate(parts)
 
@@ -106,7 +106,7 @@ class _SupportVectors(Forecaster):
         # The trials use a model that has seen none of their rows. Following it to the end sets `trust`.
         earlier_model = self._fit(origins[0]).model
         trust = np.zeros(1, svr.TRUST)
-        svr.follow(earlier_model, trust, values, origins[0], count)
+        svr.one_step_forecasts(earlier_model, trust, values, origins[0], count)
         trials = svr.paths(earlier_model, trust, values, origins, length)
 
         [expected] = svr.paths(self._fit(count).model, trust, values, np.array([count]), steps)
@@ -134,7 +134,7 @@ class _GaussianProcess(Forecaster):
         for row in range(train, len(values)):
             if row == next_fit:
                 model = self._fit(row)
-                next_fit = row + self._settings.interval(row)
+                next_fit = row + self._settings.readings_to_next_fit(row)
                 self.chosen = self.chosen or gpr.describe(model[0])
             parts.append(self._forecast(model, row, times[row : row + 1]))
         expected, lower, upper = np.concatenate(parts).T

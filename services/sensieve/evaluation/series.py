@@ -105,7 +105,7 @@ class Forecast:
         actual power is the curve's at the actual wind.
         """
         expected = curve.power(self.expected)
-        least, most = curve.between(self.lower, self.upper)
+        least, most = curve.power_range(self.lower, self.upper)
         if measured is None:
             actual = curve.power(self.actual)
             scatter = np.zeros(len(expected))

@@ -110,7 +110,7 @@ class Curve(NamedTuple):
         running = np.interp(wind, self.speeds, self.powers, left=0.0)
         return np.where(wind > self.cut_out, 0.0, running)
 
-    def between(self, low: Array, high: Array) -> tuple[Array, Array]:
+    def power_range(self, low: Array, high: Array) -> tuple[Array, Array]:
         """Return the least and the most power in each of these ranges of wind.
 
         Both are at an end of the range, or at a corner of the curve within it.

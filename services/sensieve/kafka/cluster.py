@@ -66,7 +66,7 @@ class Cluster:
         self.topics: dict[str, Topic] = {}  # as `prepare` last saw them
         self._settings = settings
         self._prefix = f"{settings.prefix}." if prefixed else ""
-        self._special = {"readings": settings.input_topic, "published": settings.published} if prefixed else {}
+        self._special = {"readings": settings.input_topic, "published": settings.published_topic} if prefixed else {}
         self._admin: Any = None
         self._lock = threading.RLock()
 

@@ -5,6 +5,8 @@ from typing import Protocol
 
 
 class Clock(Protocol):
+    """What a worker asks of time. Any thread may call it."""
+
     def wall(self) -> int:
         """Return the time of day as microseconds since 1970, like an event time. It may jump."""
 

@@ -10,6 +10,8 @@ Result = TypeVar("Result")
 
 
 class Threads(Protocol):
+    """What runs a worker's background jobs. `name` is for the thread."""
+
     def start(self, name: str, work: Callable[[], Result]) -> Future[Result]:
         """Begin some work. The future gets its result, or its exception."""
 

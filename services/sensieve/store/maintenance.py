@@ -16,6 +16,8 @@ KEPT = 40 * DAY  # after its end, for readings that are late and sensors that ar
 
 
 class MaintenanceStore:
+    """A Redis hash with each window as JSON, under its id."""
+
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._key = f"{connection.prefix}:silences"

@@ -19,8 +19,9 @@ from sensieve.core.limits import MOST_SHOWN
 from sensieve.core.state.fields import Fields
 from sensieve.core.text import printable
 from sensieve.formats.output import cleansed
+from sensieve.formats.streams.columns import Decoded
 from sensieve.formats.streams.decoders import decoder_for
-from sensieve.formats.streams.own_json import CAUSES, Decoded, Unreadable
+from sensieve.formats.streams.problems import CAUSES, Unreadable
 from sensieve.kafka.cluster import Cluster
 from sensieve.kafka.types import Outgoing
 from sensieve.protocol import candidates
@@ -70,7 +71,7 @@ class ContentRole(Role[ContentStage]):
     def open_state(self, partition: int, fields: Fields) -> ContentStage:
         settings = self.config.settings
         topic_has_grown = self.cluster.partitions("readings") != self.first_partition_counts["readings"]
-        sensors_may_have_moved = topic_has_grown or settings.input_topic != settings.published
+        sensors_may_have_moved = topic_has_grown or settings.input_topic != settings.published_topic
         stage = ContentStage(self.config, fields, forwards_first_readings=sensors_may_have_moved, start=self._fitter)
         self.reload_from_redis()
         stage.sensors.set_maintenance(self._windows)
@@ -211,5 +212,7 @@ class ContentRole(Role[ContentStage]):
 
 def cure_for_strays(settings: Settings) -> str:
     """Return what to do about a sensor whose readings come in more than one partition."""
-    rekey = "leave out rekey = false" if settings.in_place else f'add [[sources]] with topic = "{settings.published}"'
+    rekey = (
+        "leave out rekey = false" if settings.in_place else f'add [[sources]] with topic = "{settings.published_topic}"'
+    )
     return f"Key the records by sensor or machine, or {rekey}"

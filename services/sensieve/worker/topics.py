@@ -10,6 +10,6 @@ def topics_for(config: Config) -> list[str]:
     topics = ["readings", "candidates", "alerts", "rejected"]
     if detectors.any_cleanses(config):
         topics.append("cleansed")
-    if settings.input_topic != settings.published and not settings.in_place:
+    if settings.input_topic != settings.published_topic and not settings.in_place:
         topics.append("published")
     return topics

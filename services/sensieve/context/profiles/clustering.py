@@ -131,17 +131,17 @@ def oddness(shapes: Array, labels: Array, has_history: Array, attributes: Sequen
         odd_members = members[scores[members] >= 1].tolist()
         if not odd_members:
             continue
-        usual = shared([attributes[member] for member in members.tolist()])
+        usual = common_attributes([attributes[member] for member in members.tolist()])
         for member in odd_members:
             if _differs(attributes[member], usual):
                 scores[member] = 0
     return scores
 
 
-def shared(attributes: Sequence[Attributes]) -> dict[str, str]:
+def common_attributes(attributes: Sequence[Attributes]) -> dict[str, str]:
     """Return the text attributes that more than half of these sensors have.
 
-    >>> shared([{"use": "lab", "floor": "1st"}, {"use": "lab", "floor": "2nd"}, {"use": "shop"}])
+    >>> common_attributes([{"use": "lab", "floor": "1st"}, {"use": "lab", "floor": "2nd"}, {"use": "shop"}])
     {'use': 'lab'}
     """
     counts = _count_categories(attributes)

@@ -40,10 +40,10 @@ class Gpr(refitting.Refitting):
     def baseline(state: Row) -> dict[str, float]:
         return {f"{name} in %": share for name, share in gpr.variance_shares(state).items()}
 
-    def interval(self, count: int) -> int:
+    def readings_to_next_fit(self, count: int) -> int:
         if count < SHORT_SERIES:
             return min(max(count // SHORT_GROWTH, 1), self.refit)
-        return super().interval(count)
+        return super().readings_to_next_fit(count)
 
     def fingerprint(self, state: Row, places: Array) -> bytes:
         return super().fingerprint(state, places) + bytes(state["times"][places].tobytes())

@@ -81,7 +81,7 @@ class Refitting(BatchDetector):
         """Return all that a fit on these places depends on."""
         return bytes(state["values"][places].tobytes())
 
-    def interval(self, count: int) -> int:
+    def readings_to_next_fit(self, count: int) -> int:
         """Return the number of readings from a fit that begins at this count to the next."""
         return min(count, self.refit)
 
@@ -113,7 +113,7 @@ class Refitting(BatchDetector):
     def _begin_fit(self, states: Array, slot: int) -> None:
         state = states[slot]
         count = int(state["count"])
-        lead = min(int(LEAD_SHARE * count), LONGEST_LEAD, self.interval(count))
+        lead = min(int(LEAD_SHARE * count), LONGEST_LEAD, self.readings_to_next_fit(count))
         state["fit_began"] = count
         state["next_event"] = count + max(lead, 1)
         self._ensure_job(states, slot)
@@ -127,7 +127,7 @@ class Refitting(BatchDetector):
         state = states[slot]
         began = int(state["fit_began"])
         state["fit_began"] = 0
-        state["next_event"] = began + self.interval(began)
+        state["next_event"] = began + self.readings_to_next_fit(began)
 
     def _ensure_job(self, states: Array, slot: int) -> _JobKey:
         """Start the job for the sensor's fit unless it has been started, and return its key."""

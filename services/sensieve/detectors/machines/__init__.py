@@ -39,7 +39,7 @@ def check_options(rule: MachineRule) -> None:
             )
 
 
-class Judged(BatchDetector):
+class MachineStandIn(BatchDetector):
     """Stands in for a machine's model among the detectors for sensors, and scores nothing.
 
     The content stage treats a machine as one more sensor, so that it can fall silent and expire. But its rows have

@@ -9,7 +9,15 @@ among them, and `prediction.py` the forecasts.
 
 from sensieve.forecasting.svr.fitting import FEWEST_ROWS, Fit, fit
 from sensieve.forecasting.svr.model import FIELDS, MODEL, MOST_LAGS, MOST_VALUES, RECENT_VALUES, describe
-from sensieve.forecasting.svr.prediction import TRUST, TRUST_FIELDS, follow, learn_trust, paths, predict, trusted_share
+from sensieve.forecasting.svr.prediction import (
+    TRUST,
+    TRUST_FIELDS,
+    learn_trust,
+    one_step_forecasts,
+    paths,
+    predict,
+    trusted_share,
+)
 from sensieve.forecasting.svr.similarity import Kernel
 
 __all__ = [
@@ -25,8 +33,8 @@ __all__ = [
     "Kernel",
     "describe",
     "fit",
-    "follow",
     "learn_trust",
+    "one_step_forecasts",
     "paths",
     "predict",
     "trusted_share",

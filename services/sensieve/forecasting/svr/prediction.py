@@ -64,7 +64,7 @@ def learn_trust(trust: Row, predicted: float, size: float, change: float) -> Non
 
 
 @kernel
-def follow(models: Array, trusts: Array, values: Array, start: int, stop: int) -> Array:
+def one_step_forecasts(models: Array, trusts: Array, values: Array, start: int, stop: int) -> Array:
     """Return the forecasts of `values[start:stop]`, each made one step ahead.
 
     `models` holds one MODEL row. `trusts` holds one TRUST row, which learns from each forecast.

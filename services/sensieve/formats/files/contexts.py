@@ -3,13 +3,13 @@
 import numpy as np
 import polars as pl
 
-from sensieve.config import NAMES_ARE_TEXT, Config
+from sensieve.config import TEXT_ATTRIBUTES, Config
 from sensieve.core.arrays import Array
 from sensieve.formats.files.infer import numbers
 from sensieve.formats.files.infer.layout import Layout
 from sensieve.formats.files.tables.table import Chunk
 from sensieve.formats.names import key_of
-from sensieve.formats.streams.own_json import check_context
+from sensieve.formats.streams.checks import check_context
 
 
 def covariate_columns(layout: Layout, config: Config) -> list[str]:
@@ -30,7 +30,7 @@ def context_cells(chunk: Chunk, rows: Array, layout: Layout, columns: list[str])
     """Return these rows of `columns`, as text or as finite numbers, each under the key that it has in a context."""
     by_key = {}
     for column in columns:
-        is_name = key_of(column) in NAMES_ARE_TEXT
+        is_name = key_of(column) in TEXT_ATTRIBUTES
         key = key_of(column) if is_name else column
         cells = chunk.cells[column]
         if not is_name and column not in layout.texts:

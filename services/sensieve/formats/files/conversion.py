@@ -19,7 +19,8 @@ from sensieve.formats.files.options import OptionNames
 from sensieve.formats.files.skipped import Expected, Skipped
 from sensieve.formats.files.spool import SCHEMA, Spool, decode_context
 from sensieve.formats.files.tables.table import Chunk, Table
-from sensieve.formats.streams.own_json import Unreadable, check_id
+from sensieve.formats.streams.checks import check_id
+from sensieve.formats.streams.problems import Unreadable
 
 NAMES_SHOWN = 4  # of a list of columns or zones, in the line that says how a file was read
 NAME_LENGTH_SHOWN = 40

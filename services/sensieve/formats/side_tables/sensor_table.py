@@ -4,7 +4,7 @@ from pathlib import Path
 
 import polars as pl
 
-from sensieve.config import NAMES_ARE_TEXT, Attributes
+from sensieve.config import TEXT_ATTRIBUTES, Attributes
 from sensieve.core.errors import InputError
 from sensieve.core.limits import LARGEST_VALUE
 from sensieve.core.times import find_zone
@@ -13,7 +13,7 @@ from sensieve.formats.files.tables import read_whole
 from sensieve.formats.files.tables.table import Chunk
 from sensieve.formats.names import key_of
 
-KNOWN_ATTRIBUTES = (*NAMES_ARE_TEXT, "unit", "machine")  # these have a meaning, so any letter case counts
+KNOWN_ATTRIBUTES = (*TEXT_ATTRIBUTES, "unit", "machine")  # these have a meaning, so any letter case counts
 
 
 def read_sensor_table(path: Path) -> dict[str, Attributes]:
@@ -33,7 +33,7 @@ def read_sensor_table(path: Path) -> dict[str, Attributes]:
         cells = table.cells[column]
         if name == "timezone":
             _check_zones(table, cells)
-        if name not in NAMES_ARE_TEXT:
+        if name not in TEXT_ATTRIBUTES:
             cells = _as_numbers_if_all_are(cells)
 
         for sensor_id, cell in zip(ids, cells, strict=True):

@@ -4,7 +4,7 @@ from datetime import datetime
 
 import msgspec
 
-from sensieve.config import NAMES_ARE_TEXT, Config
+from sensieve.config import TEXT_ATTRIBUTES, Config
 from sensieve.core.limits import MAX_CONTEXT_KEYS, MAX_CONTEXT_TEXT, MAX_ID_LENGTH, MAX_RECORD_BYTES
 from sensieve.core.times import (
     EARLIEST,
@@ -63,7 +63,7 @@ def check_context(context: Context | None) -> None:
             raise Unreadable("bad_context", f'context "{key[:40]}" is over {MAX_CONTEXT_TEXT} characters long')
     _check_encodable(context)
 
-    for key in NAMES_ARE_TEXT:
+    for key in TEXT_ATTRIBUTES:
         if type(context.get(key)) is int:
             context[key] = str(context[key])[:MAX_CONTEXT_TEXT]
 

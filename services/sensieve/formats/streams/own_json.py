@@ -19,10 +19,8 @@ from sensieve.core.times import rfc3339
 from sensieve.formats.streams.checks import check_context, check_id, time_of, within_size
 from sensieve.formats.streams.columns import Columns, Decoded
 from sensieve.formats.streams.json_parsing import convert, parse_json
-from sensieve.formats.streams.problems import CAUSES, Unreadable
+from sensieve.formats.streams.problems import Unreadable
 from sensieve.protocol.records import Batch
-
-__all__ = ["CAUSES", "Columns", "Decoded", "Unreadable", "check_context", "check_id", "decode", "encode", "time_of"]
 
 
 class _Reading(Struct, gc=False):

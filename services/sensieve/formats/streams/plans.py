@@ -11,7 +11,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
-from sensieve.config import NAMES_ARE_TEXT
+from sensieve.config import TEXT_ATTRIBUTES
 from sensieve.config.settings import PLACEHOLDER, Source
 from sensieve.formats import names
 from sensieve.formats.streams.points import Point
@@ -23,7 +23,7 @@ TOPIC = "@topic"  # the Kafka record's topic
 SERIES = "@series"  # the format's own name for what was measured
 SENT = "@kafka"  # as the time: the Kafka record's timestamp
 
-GROUPING_ATTRIBUTES = (*NAMES_ARE_TEXT, "machine")  # these stay in the context even if they are in the sensor's id
+GROUPING_ATTRIBUTES = (*TEXT_ATTRIBUTES, "machine")  # these stay in the context even if they are in the sensor's id
 ATTRIBUTES = (*GROUPING_ATTRIBUTES, "unit")  # a document's fields of these names are context
 WRAPPERS = ("values.", "fields.")  # left out of a sensor's id, as in a file
 

@@ -29,6 +29,8 @@ log = logging.getLogger(__name__)
 
 
 class Saver:
+    """The poll loop's thread calls it. Only `_run_round` runs in another."""
+
     def __init__(
         self,
         role: Role[Any],

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from sensieve.config import NAMES_ARE_TEXT
+from sensieve.config import TEXT_ATTRIBUTES
 from sensieve.core.errors import InputError
 from sensieve.formats.files.infer import id_columns, numbers, stamp_styles, time_columns
 from sensieve.formats.files.infer.layout import Layout
@@ -92,7 +92,7 @@ def _column_called(given: str, names: list[str]) -> str | None:
 
 
 def _is_name_attribute(name: str) -> bool:
-    return key_of(name) in NAMES_ARE_TEXT
+    return key_of(name) in TEXT_ATTRIBUTES
 
 
 def _holds_text(cells: pl.Series, spelling: Spelling) -> bool:
