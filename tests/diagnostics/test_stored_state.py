@@ -71,7 +71,7 @@ def test_one_sensor_is_explained_from_a_small_part_of_its_partition(connection, 
     assert bytes_sent(client) - before < size / 4
     assert sum(len(json.loads(line)["members"]) for line in capsys.readouterr().out.splitlines()) == 2000
 
-    assert main(["explain", "s123456"]) == main(["explain", "234"]) == 2
+    assert main(["explain", "s123456"]) == main(["explain", "234"]) == main(["explain", ""]) == 2
     assert {key: client.dump(key) for key in client.keys(f"{connection.prefix}:*")} == stored
 
 
@@ -97,6 +97,20 @@ def test_what_is_read_is_of_one_checkpoint_even_if_others_are_written_meanwhile(
     first, second, absent = CheckpointReader(connection, key).read(decode)
     assert first == second != b"0"
     assert absent is None
+
+
+def test_a_checkpoint_that_keeps_growing_is_read_all_the_same(connection, client):
+    key = f"{connection.prefix}:x"
+    client.hset(key, mapping={"other": 0, "page:0": 0})
+
+    def is_wanted(name):
+        if name == "other":
+            client.hset(key, f"page:{client.hlen(key)}", 0)
+        return name.startswith("page:")
+
+    fields = CheckpointReader(connection, key).fields_where(is_wanted)
+    assert "other" not in fields
+    assert len(fields) == client.hlen(key) - 2  # without "other", and the page that was added last
 
 
 def test_reading_the_stages_changes_neither_their_state_nor_their_next_checkpoint():

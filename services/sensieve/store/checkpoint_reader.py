@@ -10,6 +10,7 @@ from sensieve.store.connection import Connection
 from sensieve.store.validation import check_format, damage_named
 
 FIELDS_PER_SCAN = 10_000
+MOST_TRIES = 3  # the first only learns the names
 
 Result = TypeVar("Result")
 
@@ -49,6 +50,8 @@ class CheckpointReader:
 
     def find_text(self, column: str, text: str) -> int | None:
         """Return the row at which a TextColumn has this text, or None. Only that column is transferred."""
+        if not text:  # that is what an unused row has
+            return None
         encoded = text.encode(errors="replace")
         with self._connection.use(self.key) as client, damage_named(self.key):
             check_format(client.hget(self.key, "format"), self.key)
@@ -79,9 +82,13 @@ class CheckpointReader:
                 names.append(missing.name)
 
     def fields_where(self, is_wanted: Callable[[str], bool]) -> dict[str, bytes]:
-        """Return the fields whose names are wanted."""
+        """Return the fields whose names are wanted.
+
+        Their values must come with the list of names that they belong to. If a growing checkpoint has other names
+        each time, the whole of it is fetched in one command instead.
+        """
         names: list[str] = []
-        while True:
+        for _ in range(MOST_TRIES):
             with self._connection.use(self.key) as client, client.pipeline(transaction=True) as transaction:
                 transaction.hkeys(self.key)
                 transaction.hmget(self.key, ["format", *names])
@@ -91,6 +98,10 @@ class CheckpointReader:
             if wanted == names:
                 return dict(zip(names, values, strict=True))
             names = wanted
+
+        with self._connection.use(self.key) as client:
+            everything = client.hgetall(self.key)
+        return {name.decode(): data for name, data in everything.items() if is_wanted(name.decode())}
 
 
 def readers(connection: Connection, stage: str) -> list[CheckpointReader]:

@@ -117,7 +117,10 @@ def migrate(stored: Array, today: np.dtype[Any], migrations: Sequence[Migration]
     """
     columns = {name: stored[name] for name in stored.dtype.names or ()}
     for step in migrations:
-        step.apply(columns, len(stored), today)
+        try:
+            step.apply(columns, len(stored), today)
+        except KeyError as error:
+            raise LayoutError(f"it lacks the field {error}, from which a migration works out another") from None
 
     names = today.names or ()
     for name in columns:

@@ -17,11 +17,12 @@ log = logging.getLogger(__name__)
 def restore(role: Role[Any], checkpoints: Checkpoints, number: int) -> Partition[Any]:
     """Return the partition, ready to be read. This runs in a thread of its own, and may take seconds."""
     cluster = role.cluster
-    identity = cluster.identity(role.reads)
 
     # Asked before the claim: the last owner may still be committing, but never ahead of its checkpoint.
     committed = cluster.committed(role.name, role.reads, [number])[number]
     claim = checkpoints.claim(number)
+    # Read after the claim: if this thread has stalled until the topic was created again, it must see the new one.
+    identity = cluster.identity(role.reads)
     with damage_named(checkpoints.key(number)):
         state = role.open_state(number, claim.fields)
         origin = claim.fields.get("origin", identity.encode()).decode()
