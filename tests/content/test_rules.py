@@ -40,6 +40,13 @@ def test_every_key_of_a_rule_reaches_its_row_or_a_detector():
     assert not unused, "add a column in content/rules.py, or read it in a detector"
 
 
+def test_every_column_of_a_rule_is_read_by_the_content_stage():
+    package = Path(rules.__file__).parents[1]
+    files = [*package.glob("content/*.py"), *package.glob("scoring/*.py")]
+    source = "".join(file.read_text() for file in files if file.name != "rules.py")
+    assert [name for name in rules.RULE.names if not re.search(rf'rule\.{name}\b|rules\["{name}"]', source)] == []
+
+
 def test_every_key_of_a_rule_is_documented():
     manual = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs").rglob("*.md"))
     assert [key for key in Rule.__struct_fields__ if not re.search(rf"`{key}[` ]", manual)] == []
@@ -65,6 +72,13 @@ def test_a_candidate_with_an_unknown_code_is_refused(field):
     rows[field][0] = 200
     [data] = candidates.encode(structs.replace(block(), rows=pack(rows)))
     with pytest.raises(ValueError, match=f"unknown {field}; upgrade the context workers"):
+        candidates.decode(data)
+
+
+def test_a_candidate_of_a_foreign_layout_is_refused():
+    rows = np.zeros(len(block().ids), [("time", "i8")])
+    [data] = candidates.encode(structs.replace(block(), rows=pack(rows)))
+    with pytest.raises(ValueError, match="lacks the field 'score'"):
         candidates.decode(data)
 
 

@@ -24,7 +24,10 @@ class Signal:
     """How it begins when the deviation is negative."""
 
     context_may_revise: bool
-    """The context stage may clear, confirm or raise the score. If not, the content stage's score is final."""
+    """The context stage may clear, confirm or raise the score. If not, the content stage's score is final.
+
+    Where context has a better prediction than the detector, it judges the reading afresh, as a SPIKE.
+    """
 
     is_departure: bool
     """It grows with how far the reading is from its usual value.

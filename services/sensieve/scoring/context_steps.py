@@ -13,7 +13,8 @@ from sensieve.protocol.signals import BAND_IS_THRESHOLD, DRIFT, IS_DEPARTURE, SP
 
 MOST_RAISED = 1.1  # the factor by which a prediction on the other side can raise a seasonal detector's score
 SCATTER_POWER = 0.35  # a score is divided by this power of its peers' spread, so that a restless hour counts for less
-LEAST_SCATTER, SCATTER_PRIOR = 0.85, 8.0  # and the spread of few peers is pulled towards 1
+LEAST_SCATTER = 0.85
+SCATTER_PRIOR = 8.0  # the spread of few peers is pulled towards 1, as by so many more
 SHARP = 0.6  # a prediction with a spread under this knows what the detector does not, such as the weather
 DRIFT_GAIN = 1.5
 SHARED_GAIN = 1.5  # the peers' mean is of clipped residuals
@@ -26,9 +27,13 @@ EVIDENCE_NEEDED = 2.0  # so a steady score of 0.7 is the least that ever adds up
 
 
 @helper
-def _move(reading: Row, expected: float, reach: float) -> None:
-    reading.expected, reading.lower, reading.upper = expected, expected - reach, expected + reach
-    reading.signal, reading.deviation = SPIKE, reading.value - expected
+def _rejudge(reading: Row, expected: float, reach: float) -> None:
+    """Judge the reading afresh by this band. Whatever its signal was, it becomes SPIKE."""
+    reading.expected = expected
+    reading.lower = expected - reach
+    reading.upper = expected + reach
+    reading.signal = SPIKE
+    reading.deviation = reading.value - expected
     reading.score = min(abs(reading.deviation) / reach, LARGEST_SCORE)
 
 
@@ -48,7 +53,7 @@ def replace(reading: Row, mean: float, spread: float, threshold: float) -> None:
     """
     sigmas = (reading.upper - reading.expected) / reading.scale
     reach = reading.scale * max(sigmas * spread, min(threshold * spread, sigmas))
-    _move(reading, reading.usual + mean * reading.scale, reach)
+    _rejudge(reading, reading.usual + mean * reading.scale, reach)
 
 
 @helper
@@ -65,11 +70,12 @@ def adjust(reading: Row, mean: float, spread: float, threshold: float) -> None:
     if spread < SHARP:
         reach = max(threshold * spread * reading.scale, SHARP * (reading.upper - reading.lower) / 2)
         if abs(departure - explained) > max(reading.score, 1.0) * reach:
-            _move(reading, reading.usual + explained, reach)
+            _rejudge(reading, reading.usual + explained, reach)
 
 
 @helper
 def compare_with_peers(reading: Row, peers: Row) -> None:
+    """Lower the score of a drift that the peers share, and of any other signal while the peers are restless."""
     if reading.signal == DRIFT:
         reading.score = max(
             reading.score - DRIFT_GAIN * max(peers.drift * math.copysign(1.0, reading.deviation), 0.0), 0.0
@@ -87,10 +93,10 @@ def follow_event(reading: Row, effect: Row, has_moved: bool) -> None:
     reach = reach * max(1.0, min(abs(1 + effect.move / reading.usual), 2.0) if reading.usual else 1.0) + effect.slack
     with_them = reading.moved == effect.side or (has_moved and abs(departure) < reach)
     if effect.unanimous and abs(effect.move) > reach and not with_them:
-        _move(reading, reading.usual + effect.move, reach)
+        _rejudge(reading, reading.usual + effect.move, reach)
     elif departure * effect.side > 0 or reading.moved == effect.side:
         score = reading.score
-        _move(reading, reading.usual + effect.side * min(abs(effect.move), max(effect.side * departure, 0.0)), reach)
+        _rejudge(reading, reading.usual + effect.side * min(abs(effect.move), max(effect.side * departure, 0.0)), reach)
         reading.score = min(reading.score, score)
 
 
@@ -152,7 +158,8 @@ def add_up(member: Row, reading: Row) -> bool:
         member.evidence * side if reading.count == member.evidence_count + 1 and IS_DEPARTURE[reading.signal] else 0.0
     )
     evidence = max(EVIDENCE_KEPT * max(before, 0.0) + min(reading.score, 1.0) - EVIDENCE_ALLOWED, 0.0)
-    member.evidence, member.evidence_count = side * evidence, reading.count
+    member.evidence = side * evidence
+    member.evidence_count = reading.count
     alone = reading.score
     if alone >= 0.5:
         reading.score = max(alone, evidence / EVIDENCE_NEEDED)
