@@ -1,7 +1,7 @@
 """Splits a batch by fleet, rule or zone. Each of those has a small number, its *code*."""
 
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import pairwise, starmap
 
 import numpy as np
 
@@ -22,7 +22,7 @@ def groups(codes: Array) -> Iterator[tuple[int, Array]]:
 def in_order(codes: Array) -> tuple[Array, dict[int, slice]]:
     """Return the order that sorts these codes and keeps equal ones as they were, and each code's part of it."""
     order, distinct, edges = _counting_sort(codes)
-    parts = (slice(start, stop) for start, stop in pairwise(edges.tolist()))
+    parts = starmap(slice, pairwise(edges.tolist()))
     return order, dict(zip(distinct.tolist(), parts, strict=True))
 
 

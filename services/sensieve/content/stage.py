@@ -163,9 +163,11 @@ class ContentStage:
         self.sensors.table.touch(rows[is_usable[: len(rows)] & (rows != NO_ROW)])
 
         silent = np.flatnonzero(found.silent_at != NEVER)
-        outbox.add_news(rows[silent], SILENT, found.silent_at[silent], since=found.last_heard[silent])
+        if len(silent):
+            outbox.add_news(rows[silent], SILENT, found.silent_at[silent], since=found.last_heard[silent])
         muted = np.flatnonzero(found.muted_at != NEVER)
-        outbox.add_news(rows[muted], MAINTAINED, found.muted_at[muted])
+        if len(muted):
+            outbox.add_news(rows[muted], MAINTAINED, found.muted_at[muted])
 
         # A new sensor whose only stamps were refused has no time at which it would ever expire.
         refused = rows[found.fates == FUTURE]
@@ -176,12 +178,15 @@ class ContentStage:
     def _announce_moves(self, rows: Array, readings: Array, outbox: Outbox) -> None:
         """Tell a sensor's old fleet when the configuration has put the sensor in another."""
         indices, old_fleets = self.sensors.finish_moves(rows)
-        outbox.add_news(rows[indices], MOVED, readings["time"][indices] + self.longest_moment, fleets=old_fleets)
+        if len(indices):
+            times = readings["time"][indices] + self.longest_moment
+            outbox.add_news(rows[indices], MOVED, times, fleets=old_fleets)
 
     def _follow_signatures(self, rows: Array, readings: Array, forward: Array) -> Details:
         """Return the signatures that are due, and forward the readings that take them along."""
         shapes = signature.follow(self.sensors.table.rows, rows, readings)
-        forward[list(shapes)] = True
+        if shapes:
+            forward[list(shapes)] = True
         return {
             index: Detail(shape=shape, attributes=self.sensors.attributes(rows[index]))
             for index, shape in shapes.items()
