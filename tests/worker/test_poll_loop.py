@@ -78,6 +78,17 @@ def test_nothing_is_checkpointed_before_kafka_has_confirmed_its_outputs(service)
     assert (service.saved("content"), content.not_ready) == (300, None)
 
 
+def test_a_partition_is_handed_over_unsaved_if_its_outputs_are_not_confirmed(service):
+    content, _ = service.start_both()
+    content.link.confirms = False
+    service.publish(*calm(0, 200))
+    content.turn()
+    content.link.rebalance([])
+    content.turn()
+    assert content.metric("readings_total") == 200
+    assert service.saved("content") == 0
+
+
 def test_an_offset_is_committed_only_when_redis_has_it_and_reading_goes_on_meanwhile(service):
     content, _ = service.start_both()
     content.threads.stalled = True
@@ -169,8 +180,8 @@ def test_a_worker_pauses_while_kafka_is_away_and_calls_nobody_silent_for_it(serv
     service.run(120)
     assert [worker.not_ready for worker in workers] == ["waiting for kafka"] * 2
     service.cluster.away = False
-    service.run(5)
-    service.publish(*calm(NOW, NOW + 128))  # the sensor has reconnected
+    service.run(13)
+    service.publish(*calm(NOW, NOW + 136))  # the sensor has reconnected
     service.run(25)
     assert [worker.not_ready for worker in workers] == [None, None]
     assert service.story() == []
