@@ -3,7 +3,10 @@
 import logging
 import os
 import signal
+import sys
 import threading
+import traceback
+from pathlib import Path
 
 GRACE_SECONDS = 25  # Kubernetes kills after 30
 
@@ -20,6 +23,7 @@ def on_signal() -> threading.Event:
         log.error(
             "no checkpoint %d s after the signal; is Kafka or Redis away? The last one will be replayed", GRACE_SECONDS
         )
+        log.info("the worker was in %s", _innermost_call())
         os._exit(1)
 
     for number in signal.SIGTERM, signal.SIGINT:
@@ -30,3 +34,13 @@ def on_signal() -> threading.Event:
     signal.set_wakeup_fd(wake)
     threading.Thread(target=give_up, name="deadline", daemon=True).start()
     return stop
+
+
+def _innermost_call() -> str:
+    """Return the innermost function of Sensieve's that the main thread is in."""
+    package = Path(__file__).parents[1]
+    frame = sys._current_frames().get(threading.main_thread().ident or 0)
+    for call in reversed(traceback.extract_stack(frame)):
+        if Path(call.filename).is_relative_to(package):
+            return f"{call.name} ({Path(call.filename).relative_to(package)}, line {call.lineno})"
+    return "no function of Sensieve's"

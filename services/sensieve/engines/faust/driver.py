@@ -14,6 +14,7 @@ import aiokafka.client
 from aiokafka.protocol.metadata import MetadataRequest
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP
+from mode.threads import WorkerThread
 
 from sensieve.kafka.types import POLL_SECONDS, Commit
 
@@ -61,8 +62,18 @@ class IdempotentProducer(driver.Producer):  # type: ignore[misc]
         return {"enable_idempotence": True}
 
 
+class _DaemonThread(WorkerThread):  # type: ignore[misc]
+    """A thread that does not keep the process from ending, should the link have to leave it behind."""
+
+    def __init__(self, service: Any, **options: Any) -> None:
+        super().__init__(service, **options)
+        self.daemon = True
+
+
 class _ConsumerThread(driver.AIOKafkaConsumerThread):  # type: ignore[misc]
     """The thread in which Faust runs aiokafka's consumer."""
+
+    Worker = _DaemonThread
 
     def _create_worker_consumer(self, transport: Any) -> Any:
         consumer = super()._create_worker_consumer(transport)

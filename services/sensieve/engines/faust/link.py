@@ -1,6 +1,7 @@
 """The link of the Faust engine. `engines/link.py` says what each of its public methods promises."""
 
 import asyncio
+import logging
 import queue
 import tempfile
 import threading
@@ -31,10 +32,14 @@ from sensieve.protocol.records import Records
 
 HAND_OVER_SECONDS = 30  # under Faust's rebalance timeout
 COMMIT_SECONDS = 3
+CLOSE_SECONDS = 4 * STOP_SECONDS + 1  # just over what `_stop_app` allows, and within the grace after a signal
 RECHECK_SECONDS = POLL_SECONDS / 10  # while the app waits for the worker
 
 # What the app passes to the worker: Faust's messages, or a call that tells the member of a rebalance.
 InboxItem = list[Any] | Callable[[], None]
+
+# Not under this package's name, whose loggers are Faust's own and are muted.
+log = logging.getLogger("sensieve.engines")
 
 
 class FaustLink:
@@ -110,10 +115,16 @@ class FaustLink:
         self._last_commit = asyncio.run_coroutine_threadsafe(self._commit(commits), self._loop)
 
     def close(self) -> None:
+        """An app that does not stop is left behind.
+
+        Faust waits for its consumer's thread with a call that blocks the app's loop, where no timeout of ours can fire.
+        """
         if self._last_commit is not None:
             futures.wait([self._last_commit], COMMIT_SECONDS)
         self._closing = True
-        self._thread.join()
+        self._thread.join(CLOSE_SECONDS)
+        if self._thread.is_alive():
+            log.warning("Faust did not stop in %g s; the last offsets may not be committed", CLOSE_SECONDS)
         del self._member  # Faust's classes go on referring to the app, and so to this link
 
     def _empty_inbox(self) -> list[InboxItem]:
